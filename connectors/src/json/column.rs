@@ -1,0 +1,340 @@
+//! Column builders that read JSON values and, unlike Arrow's, can take a row back.
+
+use std::fmt;
+use std::mem::{replace, take};
+use std::sync::Arc;
+
+use arrow::array::{
+    ArrayRef, BooleanArray, BooleanBufferBuilder, Float32Array, Float64Array, Int32Array, Int64Array, ListArray,
+    StringArray, StructArray, new_null_array,
+};
+use arrow::buffer::{NullBuffer, OffsetBuffer};
+use arrow::datatypes::{DataType, FieldRef, Fields};
+use jiter::{Jiter, JiterError, NumberAny, NumberInt, Peek};
+
+/// Why a record was rejected. Boxed so that the usual `Ok` stays small.
+pub(super) struct Fault(Box<(Vec<String>, String)>);
+
+impl Fault {
+    fn new(cause: String) -> Fault {
+        Fault(Box::new((Vec::new(), cause)))
+    }
+
+    #[cold]
+    pub(super) fn mismatch(expected: &str, json: &mut Jiter<'_>, peek: Peek) -> Fault {
+        let start = json.current_index();
+        match json.known_skip(peek) {
+            Ok(()) => Fault::found(expected, json.slice_to_current(start)),
+            Err(error) => error.into(),
+        }
+    }
+
+    #[cold]
+    fn found(expected: &str, value: &[u8]) -> Fault {
+        let value = String::from_utf8_lossy(value);
+        let shown: String = value.chars().take(40).filter(|c| !c.is_control()).collect();
+        let more = if value.chars().nth(40).is_some() { "…" } else { "" };
+        Fault::new(format!("expected {expected}, found {shown}{more}"))
+    }
+
+    #[cold]
+    fn within(mut self, field: &str) -> Fault {
+        self.0.0.insert(0, field.to_owned());
+        self
+    }
+}
+
+impl From<JiterError> for Fault {
+    #[cold]
+    fn from(error: JiterError) -> Fault {
+        Fault::new(format!("invalid JSON at byte {}: {}", error.index + 1, error.error_type))
+    }
+}
+
+impl fmt::Display for Fault {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        match &*self.0 {
+            (path, cause) if path.is_empty() => f.write_str(cause),
+            (path, cause) => write!(f, "field `{}`: {cause}", path.join(".")),
+        }
+    }
+}
+
+/// The columns of a record or of a nested schema.
+pub(super) struct Members {
+    names: Vec<Box<str>>,
+    columns: Vec<Column>,
+}
+
+impl Members {
+    pub(super) fn new(fields: &Fields) -> Result<Members, String> {
+        Ok(Members {
+            names: fields.iter().map(|field| field.name().as_str().into()).collect(),
+            columns: fields.iter().map(Column::new).collect::<Result<_, _>>()?,
+        })
+    }
+
+    pub(super) fn keep_only(&mut self, wanted: &[bool]) {
+        for (column, _) in self.columns.iter_mut().zip(wanted).filter(|(_, wanted)| !**wanted) {
+            // Only these cost more to store than to check.
+            match column.values {
+                Values::Text(_) => column.values = Values::UnreadText,
+                Values::Json(_) => column.values = Values::UnreadJson,
+                _ => {}
+            }
+        }
+    }
+
+    /// Reads the object at the cursor as row number `row`.
+    pub(super) fn read(&mut self, json: &mut Jiter<'_>, row: usize) -> Result<(), Fault> {
+        let mut filled = 0;
+        // Records mostly list their fields in the declared order.
+        let mut guess = 0;
+        let mut key = json.known_object()?;
+        while let Some(name) = key {
+            let found = match self.names.get(guess) {
+                Some(guessed) if **guessed == *name => Some(guess),
+                _ => self.names.iter().position(|known| **known == *name),
+            };
+            match found {
+                Some(index) => {
+                    let column = &mut self.columns[index];
+                    if column.rows > row {
+                        column.truncate(row);
+                    } else {
+                        filled += 1;
+                    }
+                    let peek = json.peek()?;
+                    column.read(json, peek).map_err(|fault| fault.within(&self.names[index]))?;
+                    guess = index + 1;
+                }
+                None => json.next_skip()?,
+            }
+            key = json.next_key()?;
+        }
+        if filled < self.columns.len() {
+            self.columns.iter_mut().filter(|column| column.rows == row).for_each(Column::push_null);
+        }
+        Ok(())
+    }
+
+    pub(super) fn truncate(&mut self, rows: usize) {
+        self.columns.iter_mut().for_each(|column| column.truncate(rows));
+    }
+
+    pub(super) fn finish(&mut self) -> Vec<ArrayRef> {
+        self.columns.iter_mut().map(Column::finish).collect()
+    }
+}
+
+struct Column {
+    values: Values,
+    null_rows: Vec<usize>,
+    rows: usize,
+}
+
+enum Values {
+    Boolean(Vec<bool>),
+    Int(Vec<i32>),
+    Long(Vec<i64>),
+    Float(Vec<f32>),
+    Double(Vec<f64>),
+    Text(Strings),
+    Json(Strings),
+    UnreadText,
+    UnreadJson,
+    List { field: FieldRef, offsets: Vec<i32>, items: Box<Column> },
+    Struct(Fields, Members),
+}
+
+impl Column {
+    fn new(field: &FieldRef) -> Result<Column, String> {
+        let values = match field.data_type() {
+            DataType::Boolean => Values::Boolean(Vec::new()),
+            DataType::Int32 => Values::Int(Vec::new()),
+            DataType::Int64 => Values::Long(Vec::new()),
+            DataType::Float32 => Values::Float(Vec::new()),
+            DataType::Float64 => Values::Double(Vec::new()),
+            DataType::Utf8 if super::holds_json(field) => Values::Json(Strings::new()),
+            DataType::Utf8 => Values::Text(Strings::new()),
+            DataType::List(item) => {
+                Values::List { field: item.clone(), offsets: vec![0], items: Box::new(Column::new(item)?) }
+            }
+            DataType::Struct(fields) => Values::Struct(fields.clone(), Members::new(fields)?),
+            other => return Err(format!("field `{}` has the type {other}, which JSON cannot fill", field.name())),
+        };
+        Ok(Column { values, null_rows: Vec::new(), rows: 0 })
+    }
+
+    #[inline]
+    fn read(&mut self, json: &mut Jiter<'_>, peek: Peek) -> Result<(), Fault> {
+        if peek == Peek::Null {
+            json.known_null()?;
+            self.push_null();
+            return Ok(());
+        }
+        match &mut self.values {
+            Values::Boolean(values) if matches!(peek, Peek::True | Peek::False) => values.push(json.known_bool(peek)?),
+            Values::Int(values) => values.push(integer(json, peek, "an int")?),
+            Values::Long(values) => values.push(integer(json, peek, "a long")?),
+            Values::Float(values) if peek.is_num() => values.push(json.known_float(peek)? as f32),
+            Values::Double(values) if peek.is_num() => values.push(json.known_float(peek)?),
+            Values::Text(strings) if peek == Peek::String => strings.push(json.known_str()?)?,
+            Values::UnreadText if peek == Peek::String => drop(json.known_str()?),
+            Values::Json(strings) => strings.push_compacted(value_text(json, peek)?)?,
+            Values::UnreadJson => drop(value_text(json, peek)?),
+            Values::List { offsets, items, .. } if peek == Peek::Array => read_list(json, offsets, items)?,
+            Values::Struct(_, members) if peek == Peek::Object => members.read(json, self.rows)?,
+            Values::Boolean(_) => return Err(Fault::mismatch("a boolean", json, peek)),
+            Values::Float(_) | Values::Double(_) => return Err(Fault::mismatch("a number", json, peek)),
+            Values::Text(_) | Values::UnreadText => return Err(Fault::mismatch("a string", json, peek)),
+            Values::List { .. } => return Err(Fault::mismatch("an array", json, peek)),
+            Values::Struct(..) => return Err(Fault::mismatch("an object", json, peek)),
+        }
+        self.rows += 1;
+        Ok(())
+    }
+
+    fn push_null(&mut self) {
+        match &mut self.values {
+            Values::Boolean(values) => values.push(false),
+            Values::Int(values) => values.push(0),
+            Values::Long(values) => values.push(0),
+            Values::Float(values) => values.push(0.0),
+            Values::Double(values) => values.push(0.0),
+            Values::Text(Strings { offsets, .. })
+            | Values::Json(Strings { offsets, .. })
+            | Values::List { offsets, .. } => offsets.push(offsets[self.rows]),
+            Values::UnreadText | Values::UnreadJson => {}
+            Values::Struct(_, members) => members.columns.iter_mut().for_each(Column::push_null),
+        }
+        self.null_rows.push(self.rows);
+        self.rows += 1;
+    }
+
+    /// Also removes what a failed read left behind.
+    fn truncate(&mut self, rows: usize) {
+        self.rows = rows;
+        while self.null_rows.pop_if(|row| *row >= rows).is_some() {}
+        match &mut self.values {
+            Values::Boolean(values) => values.truncate(rows),
+            Values::Int(values) => values.truncate(rows),
+            Values::Long(values) => values.truncate(rows),
+            Values::Float(values) => values.truncate(rows),
+            Values::Double(values) => values.truncate(rows),
+            Values::Text(strings) | Values::Json(strings) => {
+                strings.offsets.truncate(rows + 1);
+                strings.bytes.truncate(strings.offsets[rows] as usize);
+            }
+            Values::UnreadText | Values::UnreadJson => {}
+            Values::List { offsets, items, .. } => {
+                offsets.truncate(rows + 1);
+                items.truncate(offsets[rows] as usize);
+            }
+            Values::Struct(_, members) => members.truncate(rows),
+        }
+    }
+
+    fn finish(&mut self) -> ArrayRef {
+        let rows = take(&mut self.rows);
+        let nulls = (!self.null_rows.is_empty()).then(|| {
+            let mut valid = BooleanBufferBuilder::new(rows);
+            valid.append_n(rows, true);
+            self.null_rows.drain(..).for_each(|row| valid.set_bit(row, false));
+            NullBuffer::new(valid.finish())
+        });
+        match &mut self.values {
+            Values::Boolean(values) => Arc::new(BooleanArray::new(take(values).into(), nulls)),
+            Values::Int(values) => Arc::new(Int32Array::new(renew(values).into(), nulls)),
+            Values::Long(values) => Arc::new(Int64Array::new(renew(values).into(), nulls)),
+            Values::Float(values) => Arc::new(Float32Array::new(renew(values).into(), nulls)),
+            Values::Double(values) => Arc::new(Float64Array::new(renew(values).into(), nulls)),
+            Values::Text(strings) | Values::Json(strings) => {
+                Arc::new(StringArray::new(take_offsets(&mut strings.offsets), renew(&mut strings.bytes).into(), nulls))
+            }
+            Values::UnreadText | Values::UnreadJson => new_null_array(&DataType::Utf8, rows),
+            Values::List { field, offsets, items } => {
+                Arc::new(ListArray::new(field.clone(), take_offsets(offsets), items.finish(), nulls))
+            }
+            Values::Struct(fields, _) if fields.is_empty() => Arc::new(StructArray::new_empty_fields(rows, nulls)),
+            Values::Struct(fields, members) => Arc::new(StructArray::new(fields.clone(), members.finish(), nulls)),
+        }
+    }
+}
+
+/// Takes the values and leaves room for as many again.
+fn renew<T>(values: &mut Vec<T>) -> Vec<T> {
+    let room = Vec::with_capacity(values.len() + values.len() / 16);
+    replace(values, room)
+}
+
+fn take_offsets(offsets: &mut Vec<i32>) -> OffsetBuffer<i32> {
+    let taken = renew(offsets);
+    offsets.push(0);
+    OffsetBuffer::new(taken.into())
+}
+
+fn offset(length: usize) -> Result<i32, Fault> {
+    i32::try_from(length).map_err(|_| Fault::new("the batch is full".into()))
+}
+
+fn read_list(json: &mut Jiter<'_>, offsets: &mut Vec<i32>, items: &mut Column) -> Result<(), Fault> {
+    let mut next = json.known_array()?;
+    while let Some(peek) = next {
+        items.read(json, peek)?;
+        next = json.array_step()?;
+    }
+    offsets.push(offset(items.rows)?);
+    Ok(())
+}
+
+#[inline]
+fn integer<T: TryFrom<i64>>(json: &mut Jiter<'_>, peek: Peek, expected: &str) -> Result<T, Fault> {
+    const EXACT: f64 = (1u64 << 53) as f64;
+    if !peek.is_num() {
+        return Err(Fault::mismatch(expected, json, peek));
+    }
+    let start = json.current_index();
+    let whole = match json.known_number(peek)? {
+        NumberAny::Int(NumberInt::Int(value)) => Some(value),
+        NumberAny::Float(value) => (value.fract() == 0.0 && value.abs() < EXACT).then_some(value as i64),
+    };
+    whole.and_then(|value| T::try_from(value).ok()).ok_or_else(|| Fault::found(expected, json.slice_to_current(start)))
+}
+
+fn value_text<'j>(json: &mut Jiter<'j>, peek: Peek) -> Result<&'j str, Fault> {
+    let start = json.current_index();
+    json.known_skip(peek)?;
+    str::from_utf8(json.slice_to_current(start)).map_err(|_| Fault::new("the value is not UTF-8".into()))
+}
+
+struct Strings {
+    offsets: Vec<i32>,
+    bytes: Vec<u8>,
+}
+
+impl Strings {
+    fn new() -> Strings {
+        Strings { offsets: vec![0], bytes: Vec::new() }
+    }
+
+    #[inline]
+    fn push(&mut self, text: &str) -> Result<(), Fault> {
+        self.bytes.extend_from_slice(text.as_bytes());
+        self.offsets.push(offset(self.bytes.len())?);
+        Ok(())
+    }
+
+    /// Drops the white space between tokens, so that layout does not tell equal values apart.
+    fn push_compacted(&mut self, json: &str) -> Result<(), Fault> {
+        let (mut quoted, mut escaped) = (false, false);
+        for byte in json.bytes() {
+            if quoted || !byte.is_ascii_whitespace() {
+                self.bytes.push(byte);
+            }
+            quoted ^= byte == b'"' && !escaped;
+            escaped = byte == b'\\' && !escaped;
+        }
+        self.push("")
+    }
+}

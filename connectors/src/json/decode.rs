@@ -1,0 +1,63 @@
+//! Decodes JSON objects into a record batch, directed by the batch's schema.
+
+use arrow::array::{RecordBatch, RecordBatchOptions};
+use arrow::datatypes::SchemaRef;
+use jiter::{Jiter, Peek};
+
+use super::column::{Fault, Members};
+
+/// Collects records into a batch. A missing field is null, and an undeclared one is ignored.
+pub struct Decoder {
+    schema: SchemaRef,
+    members: Members,
+    rows: usize,
+}
+
+impl Decoder {
+    /// Fails if the schema has a type that no EPL field has.
+    pub fn new(schema: SchemaRef) -> Result<Decoder, String> {
+        Ok(Decoder { members: Members::new(schema.fields())?, schema, rows: 0 })
+    }
+
+    /// Lets the fields whose flag is false come out null. They are still checked, so the same records are rejected.
+    pub fn keep_only(mut self, wanted: &[bool]) -> Decoder {
+        self.members.keep_only(wanted);
+        self
+    }
+
+    /// Appends one JSON object. On an error, which gives the cause, nothing is appended.
+    pub fn push(&mut self, record: &[u8]) -> Result<(), String> {
+        match self.read(record) {
+            Ok(()) => {
+                self.rows += 1;
+                Ok(())
+            }
+            Err(fault) => {
+                self.members.truncate(self.rows);
+                Err(fault.to_string())
+            }
+        }
+    }
+
+    fn read(&mut self, record: &[u8]) -> Result<(), Fault> {
+        let mut json = Jiter::new(record);
+        match json.peek()? {
+            Peek::Object => self.members.read(&mut json, self.rows)?,
+            other => return Err(Fault::mismatch("a JSON object", &mut json, other)),
+        }
+        Ok(json.finish()?)
+    }
+
+    /// The records appended since the last `finish`.
+    pub fn rows(&self) -> usize {
+        self.rows
+    }
+
+    /// Takes the records, leaving the decoder empty and ready for more.
+    pub fn finish(&mut self) -> RecordBatch {
+        let rows = std::mem::take(&mut self.rows);
+        let options = RecordBatchOptions::new().with_row_count(Some(rows));
+        RecordBatch::try_new_with_options(self.schema.clone(), self.members.finish(), &options)
+            .expect("the columns were built from this schema")
+    }
+}

@@ -1,0 +1,92 @@
+//! Decoding and writing, checked against each other.
+
+use std::collections::HashMap;
+use std::sync::Arc;
+
+use arrow::array::{Float64Array, RecordBatch};
+use arrow::datatypes::{DataType, Field, Schema};
+use proptest::prelude::*;
+
+use super::{Decoder, RowWriter};
+
+const FULL: &str = r#"{"b":true,"i":-3,"l":9223372036854775807,"f":0.1,"d":2.0,"s":"é\"\n","m":{"k":[1,"a b\\"]},"xs":[{"n":1},null]}"#;
+const EMPTY: &str = r#"{"b":null,"i":null,"l":null,"f":null,"d":null,"s":null,"m":null,"xs":null}"#;
+
+fn decoder() -> Decoder {
+    let field = |name, kind| Field::new(name, kind, true);
+    let json = HashMap::from([("ARROW:extension:name".to_owned(), "arrow.json".to_owned())]);
+    let item = field("item", DataType::Struct(vec![field("n", DataType::Int32)].into()));
+    let schema = Schema::new(vec![
+        field("b", DataType::Boolean),
+        field("i", DataType::Int32),
+        field("l", DataType::Int64),
+        field("f", DataType::Float32),
+        field("d", DataType::Float64),
+        field("s", DataType::Utf8),
+        field("m", DataType::Utf8).with_metadata(json),
+        field("xs", DataType::List(Arc::new(item))),
+    ]);
+    Decoder::new(Arc::new(schema)).unwrap()
+}
+
+fn rows(batch: &RecordBatch) -> Vec<String> {
+    let writer = RowWriter::new(batch);
+    (0..batch.num_rows()).map(|row| writer.text(row)).collect()
+}
+
+#[test]
+fn every_type_comes_back_and_missing_fields_are_null() {
+    let mut decoder = decoder();
+    for _ in 0..2 {
+        decoder.push(FULL.as_bytes()).unwrap();
+        decoder.push(br#"{"other":[1]}"#).unwrap();
+        assert_eq!(rows(&decoder.finish()), [FULL, EMPTY]);
+    }
+}
+
+#[test]
+fn layout_repeated_keys_and_whole_fractions() {
+    let mut decoder = decoder();
+    decoder.push(b"{\"m\": { \"a b\" :\n 1 }, \"i\": 1, \"i\": 2.0}").unwrap();
+    let expected = EMPTY.replace(r#""i":null"#, r#""i":2"#).replace(r#""m":null"#, r#""m":{"a b":1}"#);
+    assert_eq!(rows(&decoder.finish()), [expected]);
+}
+
+#[test]
+fn a_bad_record_names_its_cause_even_in_an_unread_field() {
+    for (record, cause) in [
+        (r#"{"i":"7"}"#, r#"field `i`: expected an int, found "7""#),
+        (r#"{"i":3000000000}"#, "field `i`: expected an int, found 3000000000"),
+        (r#"{"l":1.5}"#, "field `l`: expected a long, found 1.5"),
+        (r#"{"s":1}"#, "field `s`: expected a string, found 1"),
+        (r#"{"xs":[{"n":1},{"n":true}]}"#, "field `xs.n`: expected an int, found true"),
+        ("[1]", "expected a JSON object, found [1]"),
+        ("{} x", "invalid JSON at byte 4: trailing characters"),
+    ] {
+        assert_eq!(decoder().push(record.as_bytes()).unwrap_err(), cause);
+        assert_eq!(decoder().keep_only(&[false; 8]).push(record.as_bytes()).unwrap_err(), cause);
+    }
+}
+
+#[test]
+fn numbers_that_json_lacks_are_null() {
+    let column = Float64Array::from(vec![f64::NAN, f64::INFINITY]);
+    let batch = RecordBatch::try_from_iter([("d", Arc::new(column) as _)]).unwrap();
+    assert_eq!(rows(&batch), [r#"{"d":null}"#; 2]);
+}
+
+proptest! {
+    #[test]
+    fn a_damaged_record_leaves_its_neighbours_intact(at in 0..FULL.len(), byte: u8, cut: bool) {
+        let mut damaged = FULL.as_bytes().to_vec();
+        damaged[at] = byte;
+        damaged.truncate(if cut { at } else { FULL.len() });
+        let mut decoder = decoder();
+        decoder.push(FULL.as_bytes()).unwrap();
+        let accepted = decoder.push(&damaged).is_ok();
+        decoder.push(FULL.as_bytes()).unwrap();
+        let rows = rows(&decoder.finish());
+        prop_assert_eq!(rows.len(), 2 + usize::from(accepted));
+        prop_assert_eq!([&rows[0], &rows[rows.len() - 1]], [FULL, FULL]);
+    }
+}
