@@ -15,11 +15,12 @@ import java.util.*;
 public final class Oracle {
     private static final ObjectMapper JSON = new ObjectMapper();
     private static final StringBuilder OUT = new StringBuilder();
-    /** The last module compiled with nothing deployed: cases often open with the same schemas, and compiling is slow. */
-    private static Map.Entry<String, EPCompiled> opening;
+    /** Recent modules, by the deployments that led to them: cases often begin alike, and compiling is slow. */
+    private static final Map<List<String>, EPCompiled> COMPILED = new LinkedHashMap<>(16, 0.75f, true);
     private static boolean explain;
     private final Map<String, String> deployments = new HashMap<>();
     private final List<String> deployed = new ArrayList<>();
+    private final List<String> history = new ArrayList<>();
     private final Rig rig = new Rig(config -> {
         config.getRuntime().getExceptionHandling().addClass(Faults.class);
         config.getRuntime().getExecution().setPrioritized(true);
@@ -100,6 +101,7 @@ public final class Oracle {
                 case "deploy" -> deploy(rest, body);
                 case "load" -> deploy(rest, Files.readString(file.resolveSibling(rest)));
                 case "undeploy" -> {
+                    history.add("undeploy " + rest);
                     rig.runtime.getDeploymentService().undeploy(deployments.get(rest));
                     deployed.remove(deployments.remove(rest));
                 }
@@ -120,12 +122,15 @@ public final class Oracle {
     }
 
     private EPCompiled compile(String epl) throws Exception {
-        if (!deployed.isEmpty()) return rig.compile(epl);
-        if (opening == null || !opening.getKey().equals(epl)) opening = Map.entry(epl, rig.compile(epl));
-        return opening.getValue();
+        history.add(epl);
+        EPCompiled module = COMPILED.get(history);
+        if (module == null) COMPILED.put(List.copyOf(history), module = rig.compile(epl));
+        if (COMPILED.size() > 8) COMPILED.remove(COMPILED.keySet().iterator().next());
+        return module;
     }
 
     private void deploy(String name, String epl) throws Exception {
+        history.add(name);
         EPDeployment deployment = rig.deploy(compile(epl));
         deployments.put(name, deployment.getDeploymentId());
         deployed.add(deployment.getDeploymentId());

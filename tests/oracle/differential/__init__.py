@@ -1,0 +1,1 @@
+"""Generates random scenarios, has Esper answer them, and compares espial with those answers."""
