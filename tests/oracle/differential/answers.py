@@ -58,7 +58,7 @@ class Esper:
 
 def comparable(case: str) -> list[list[str]]:
     """Each step's answers, in order only where the case says that order matters."""
-    steps = [step.splitlines() for step in re.split(r"(?m)^(?=at |send |query |deploy)", case)]
+    steps = [step.splitlines() for step in re.split(r"(?m)^(?=at |send |query |deploy|undeploy )", case)]
     return [sorted(step) for step in steps] if "\norder any\n" in case else steps
 
 

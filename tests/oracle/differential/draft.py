@@ -41,6 +41,7 @@ class Draft:
         self.context = ""
         self.context_columns: list[str] = []
         self.late_module = ""
+        self.redeploys = False
         self.queries: list[str] = []
         self.any_order = False
 

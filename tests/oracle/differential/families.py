@@ -3,7 +3,21 @@
 import re
 from collections.abc import Callable
 
-from . import contexts, expressions, joins, patterns, recognize, selects, stores, streams, subqueries, trace, windows
+from . import (
+    contexts,
+    expressions,
+    joins,
+    modules,
+    names,
+    patterns,
+    recognize,
+    selects,
+    stores,
+    streams,
+    subqueries,
+    trace,
+    windows,
+)
 from .draft import Draft
 
 GRAMMAR = expressions.RULES | windows.RULES | selects.RULES | patterns.RULES | joins.RULES | stores.RULES
@@ -30,6 +44,8 @@ FAMILIES: dict[str, Callable[[Draft], None]] = {
     "tables": stores.tables,
     "contexts": in_context,
     "streams": streams.streams,
+    "names": names.names,
+    "modules": modules.modules,
 }
 
 

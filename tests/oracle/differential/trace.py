@@ -70,7 +70,12 @@ def steps(draft: Draft, module: str) -> list[str]:
         kind = draft.pick(*weighted)
         trace.append(f"send {kind} {json.dumps(event(draft, kind, number, now, nulls), separators=(',', ':'))}")
     interludes = [f"query {query}" for query in draft.queries]
-    if draft.late_module:
+    if draft.redeploys:
+        deploy = f"deploy late\n  {draft.late_module};"
+        places = sorted(draft.random.sample(range(len(trace)), 3), reverse=True)
+        for place, step in zip(places, (deploy, "undeploy late", deploy), strict=True):
+            trace.insert(place, step)
+    elif draft.late_module:
         interludes.append(f"deploy\n  {draft.late_module};")
     for interlude in interludes:
         trace.insert(draft.random.randint(len(trace) // 3, len(trace)), interlude)
