@@ -1,1 +1,3 @@
 //! espial
+mod epl;
+mod expr;

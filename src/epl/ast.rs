@@ -1,0 +1,496 @@
+//! The syntax tree of EPL.
+
+use super::Span;
+
+#[derive(Clone, Debug, Default)]
+pub(crate) struct Name {
+    pub text: String,
+    pub span: Span,
+}
+
+impl Name {
+    /// Keywords and the names of functions ignore letter case.
+    pub fn is(&self, word: &str) -> bool {
+        self.text.eq_ignore_ascii_case(word)
+    }
+
+    pub fn lower(&self) -> String {
+        self.text.to_ascii_lowercase()
+    }
+}
+
+impl std::fmt::Display for Name {
+    fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+        f.write_str(&self.text)
+    }
+}
+
+#[derive(Clone, Debug)]
+pub(crate) struct Expr {
+    pub kind: ExprKind,
+    pub span: Span,
+}
+
+#[derive(Clone, Debug)]
+pub(crate) enum ExprKind {
+    Null,
+    Bool(bool),
+    Int(i32),
+    Long(i64),
+    Float(f32),
+    Double(f64),
+    Text(String),
+    Name(Name),
+    Member(Box<Expr>, Name),
+    Index(Box<Expr>, Vec<Expr>),
+    /// `a?`: a property that is looked for when the event arrives.
+    Dynamic(Box<Expr>),
+    Call(Box<Call>),
+    Not(Box<Expr>),
+    Negate(Box<Expr>),
+    Arithmetic(Arithmetic, Box<Expr>, Box<Expr>),
+    Compare(Comparison, Box<Expr>, Box<Expr>),
+    And(Vec<Expr>),
+    Or(Vec<Expr>),
+    Concat(Vec<Expr>),
+    In { value: Box<Expr>, among: Among, negated: bool },
+    Quantified { value: Box<Expr>, op: Comparison, all: bool, among: Among },
+    Range { value: Box<Expr>, bounds: Box<[Expr; 2]>, closed: [bool; 2], negated: bool },
+    Like { value: Box<Expr>, pattern: Box<Expr>, escape: Option<Box<Expr>>, negated: bool },
+    Regexp { value: Box<Expr>, pattern: Box<Expr>, negated: bool },
+    Case { subject: Option<Box<Expr>>, arms: Vec<(Expr, Expr)>, otherwise: Option<Box<Expr>> },
+    Cast { value: Box<Expr>, to: TypeName, format: Option<Box<Expr>> },
+    Array(Vec<Expr>),
+    /// `new int[3]` or `new int[] {1, 2}`.
+    NewArray { of: TypeName, size: Option<Box<Expr>>, items: Vec<Expr> },
+    New(Vec<(Name, Expr)>),
+    Period(Vec<(Expr, Unit)>),
+    Subquery(Box<Select>),
+    Exists(Box<Select>),
+    // The rest are only arguments.
+    /// `*`, or `stream.*`.
+    Star(Option<Name>),
+    Named(Name, Box<Expr>),
+    Lambda(Vec<Name>, Box<Expr>),
+    Ordered { value: Box<Expr>, descending: bool },
+    /// `(a, b)` or `()`.
+    Tuple(Vec<Expr>),
+    Cron(Cron),
+}
+
+#[derive(Clone, Debug)]
+pub(crate) struct Call {
+    pub target: Option<Expr>,
+    pub name: Name,
+    pub distinct: bool,
+    pub args: Vec<Expr>,
+}
+
+#[derive(Clone, Debug)]
+pub(crate) enum Among {
+    List(Vec<Expr>),
+    Subquery(Box<Select>),
+}
+
+/// The forms of a crontab field that are not plain expressions.
+#[derive(Clone, Debug)]
+pub(crate) enum Cron {
+    Every(Box<Expr>),
+    Range(Box<Expr>, Box<Expr>),
+    List(Vec<Expr>),
+    /// `5 last`: the last Friday of the month.
+    Last(Box<Expr>),
+    /// `15 weekday`: the working day nearest to the 15th.
+    Weekday(Box<Expr>),
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) enum Arithmetic {
+    Add,
+    Subtract,
+    Multiply,
+    Divide,
+    Remainder,
+    BitAnd,
+    BitOr,
+    BitXor,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) enum Comparison {
+    Equal,
+    NotEqual,
+    Less,
+    LessOrEqual,
+    Greater,
+    GreaterOrEqual,
+    Is,
+    IsNot,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub(crate) enum Unit {
+    Years,
+    Months,
+    Weeks,
+    Days,
+    Hours,
+    Minutes,
+    Seconds,
+    Milliseconds,
+    Microseconds,
+}
+
+#[derive(Clone, Debug)]
+pub(crate) struct TypeName {
+    pub name: Name,
+    pub dimensions: usize,
+}
+
+#[derive(Clone, Debug)]
+pub(crate) struct Annotation {
+    pub name: Name,
+    pub values: Vec<(Option<Name>, Expr)>,
+}
+
+#[derive(Clone, Debug)]
+pub(crate) struct Statement {
+    pub span: Span,
+    pub annotations: Vec<Annotation>,
+    pub expressions: Vec<Declared>,
+    pub context: Option<Name>,
+    pub body: Body,
+}
+
+#[derive(Clone, Debug)]
+pub(crate) enum Body {
+    Select(Box<Select>),
+    On(Box<Stream>, Box<Action>),
+    /// `update istream`.
+    Rewrite(Update),
+    Schema(Schema),
+    Variant { name: Name, members: Option<Vec<Name>> },
+    Window(Box<Window>),
+    Table { name: Name, columns: Vec<TableColumn> },
+    Index { unique: bool, name: Name, store: Name, columns: Vec<Expr> },
+    Variable { constant: bool, ty: TypeName, name: Name, initial: Option<Expr> },
+    Context(Name, Vec<(Name, Level)>),
+    Expression(Declared),
+    // The rest are on-demand queries.
+    Delete(Target),
+    Update(Update),
+    Values(Insert, Vec<Vec<Expr>>),
+}
+
+/// A declared expression; an alias has no parameter list.
+#[derive(Clone, Debug)]
+pub(crate) struct Declared {
+    pub name: Name,
+    pub parameters: Option<Vec<Name>>,
+    pub body: Expr,
+}
+
+#[derive(Clone, Debug, Default)]
+pub(crate) struct Schema {
+    pub name: Name,
+    pub columns: Vec<(Name, TypeName)>,
+    pub inherits: Vec<Name>,
+    pub copy_from: Vec<Name>,
+    pub start: Option<Name>,
+    pub end: Option<Name>,
+}
+
+#[derive(Clone, Debug)]
+pub(crate) struct Window {
+    pub name: Name,
+    pub views: Views,
+    pub columns: Vec<(Name, TypeName)>,
+    pub like: Option<(Vec<Item>, Name)>,
+    /// `insert [where …]`: start with the rows of the window that it is modelled on.
+    pub fill: Option<Option<Expr>>,
+}
+
+#[derive(Clone, Debug)]
+pub(crate) struct TableColumn {
+    pub name: Name,
+    pub ty: ColumnType,
+    pub key: bool,
+}
+
+#[derive(Clone, Debug)]
+pub(crate) enum ColumnType {
+    Plain(TypeName),
+    Aggregate { call: Expr, events: Option<Name> },
+}
+
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub(crate) enum Direction {
+    #[default]
+    Inserts,
+    Removes,
+    Both,
+}
+
+#[derive(Clone, Debug, Default)]
+pub(crate) struct Select {
+    pub span: Span,
+    pub into_table: Option<Name>,
+    pub insert: Option<Insert>,
+    pub direction: Direction,
+    pub distinct: bool,
+    pub items: Vec<Item>,
+    pub from: Vec<Stream>,
+    /// One for each stream after the first, when the streams are joined by `join`.
+    pub joins: Vec<Join>,
+    pub recognize: Option<Recognize>,
+    pub condition: Option<Expr>,
+    pub group_by: Vec<Expr>,
+    pub having: Option<Expr>,
+    pub output: Option<Output>,
+    pub order_by: Vec<(Expr, bool)>,
+    pub limit: Option<Expr>,
+    pub offset: Option<Expr>,
+}
+
+#[derive(Clone, Debug, Default)]
+pub(crate) struct Insert {
+    pub direction: Direction,
+    pub stream: Name,
+    pub columns: Vec<Name>,
+    pub precedence: Option<Expr>,
+}
+
+#[derive(Clone, Debug)]
+pub(crate) struct Item {
+    pub value: Expr,
+    pub alias: Option<Name>,
+}
+
+#[derive(Clone, Debug)]
+pub(crate) struct Stream {
+    pub span: Span,
+    pub source: Source,
+    pub views: Views,
+    pub alias: Option<Name>,
+    pub unidirectional: bool,
+}
+
+#[derive(Clone, Debug, Default)]
+pub(crate) struct Views {
+    pub calls: Vec<Call>,
+    pub union: bool,
+}
+
+#[derive(Clone, Debug)]
+pub(crate) enum Source {
+    Filter(Filter),
+    Pattern(Vec<Annotation>, Pattern),
+}
+
+#[derive(Clone, Debug)]
+pub(crate) struct Filter {
+    pub stream: Name,
+    pub conditions: Vec<Expr>,
+    pub contained: Vec<Contained>,
+}
+
+/// `[select … from property as alias where …]`.
+#[derive(Clone, Debug)]
+pub(crate) struct Contained {
+    pub items: Vec<Item>,
+    pub property: Expr,
+    pub ty: Option<Name>,
+    pub alias: Option<Name>,
+    pub condition: Option<Expr>,
+}
+
+#[derive(Clone, Debug)]
+pub(crate) struct Join {
+    pub keeps_left: bool,
+    pub keeps_right: bool,
+    pub on: Option<Expr>,
+}
+
+#[derive(Clone, Debug)]
+pub(crate) struct Pattern {
+    pub kind: PatternKind,
+    pub span: Span,
+}
+
+#[derive(Clone, Debug)]
+pub(crate) enum PatternKind {
+    Filter { tag: Option<Name>, filter: Filter, consume: Option<i32> },
+    Observer(Call),
+    Every(Box<Pattern>),
+    EveryDistinct(Vec<Expr>, Box<Pattern>),
+    Not(Box<Pattern>),
+    And(Vec<Pattern>),
+    Or(Vec<Pattern>),
+    /// Each step with the limit written on the arrow before it.
+    Sequence(Vec<(Option<Expr>, Pattern)>),
+    Repeat { low: Option<Expr>, high: Option<Expr>, body: Box<Pattern>, until: Option<Box<Pattern>> },
+    Guard(Box<Pattern>, Call),
+    While(Box<Pattern>, Expr),
+}
+
+#[derive(Clone, Debug)]
+pub(crate) struct Recognize {
+    pub partition_by: Vec<Expr>,
+    pub measures: Vec<Item>,
+    pub all_matches: bool,
+    pub skip: Skip,
+    pub pattern: RowPattern,
+    pub interval: Option<Expr>,
+    pub or_terminated: bool,
+    pub defines: Vec<(Name, Expr)>,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) enum Skip {
+    PastLastRow,
+    ToNextRow,
+    ToCurrentRow,
+}
+
+#[derive(Clone, Debug)]
+pub(crate) enum RowPattern {
+    Variable(Name),
+    Sequence(Vec<RowPattern>),
+    Either(Vec<RowPattern>),
+    Permute(Vec<RowPattern>),
+    /// `?`, `*` or `+`.
+    Quantified { body: Box<RowPattern>, optional: bool, many: bool, greedy: bool },
+    Counted { body: Box<RowPattern>, low: Option<Box<Expr>>, high: Option<Box<Expr>> },
+}
+
+#[derive(Clone, Debug, Default)]
+pub(crate) struct Output {
+    pub span: Span,
+    pub after: Option<Rate>,
+    pub keep: Keep,
+    pub rate: Option<Rate>,
+    pub terminated: Option<Terminated>,
+}
+
+#[derive(Clone, Debug, Default)]
+pub(crate) struct Terminated {
+    pub condition: Option<Expr>,
+    pub then: Vec<Assignment>,
+}
+
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub(crate) enum Keep {
+    #[default]
+    Default,
+    All,
+    First,
+    Last,
+    Snapshot,
+}
+
+#[derive(Clone, Debug)]
+pub(crate) enum Rate {
+    Period(Expr),
+    Events(Expr),
+    At(Vec<Expr>),
+    When(Expr, Vec<Assignment>),
+}
+
+#[derive(Clone, Debug)]
+pub(crate) struct Assignment {
+    pub target: Expr,
+    /// Absent when the target is a call such as `total.reset()`.
+    pub value: Option<Expr>,
+}
+
+/// A named window or a table, and which of its rows are meant.
+#[derive(Clone, Debug)]
+pub(crate) struct Target {
+    pub store: Name,
+    pub alias: Option<Name>,
+    pub condition: Option<Expr>,
+}
+
+#[derive(Clone, Debug)]
+pub(crate) struct Update {
+    pub target: Target,
+    pub assignments: Vec<Assignment>,
+}
+
+#[derive(Clone, Debug)]
+pub(crate) enum Action {
+    Select { select: Select, target: Target, delete: bool },
+    Delete(Target),
+    Update(Update),
+    Merge(Target, Vec<MergeClause>),
+    Set(Vec<Assignment>),
+    Split { branches: Vec<Branch>, all: bool },
+}
+
+#[derive(Clone, Debug)]
+pub(crate) struct Branch {
+    pub insert: Insert,
+    pub items: Vec<Item>,
+    pub contained: Vec<Contained>,
+    pub alias: Option<Name>,
+    pub condition: Option<Expr>,
+}
+
+#[derive(Clone, Debug)]
+pub(crate) struct MergeClause {
+    /// Absent for a merge that only inserts.
+    pub matched: Option<bool>,
+    pub condition: Option<Expr>,
+    pub actions: Vec<(MergeAction, Option<Expr>)>,
+}
+
+#[derive(Clone, Debug)]
+pub(crate) enum MergeAction {
+    Insert(Insert, Vec<Item>),
+    Update(Vec<Assignment>),
+    Delete,
+}
+
+/// One level of a context.
+#[derive(Clone, Debug)]
+pub(crate) enum Level {
+    Keyed { streams: Vec<Keyed>, initiated: Vec<(Filter, Option<Name>)>, terminated: Option<Edge> },
+    Hashed { streams: Vec<(Expr, Filter)>, granularity: Expr, preallocate: bool },
+    Categories { groups: Vec<(Expr, Name)>, from: Filter },
+    Spans { overlapping: bool, distinct: Vec<Expr>, now: bool, start: Option<Edge>, end: Option<Edge> },
+}
+
+#[derive(Clone, Debug)]
+pub(crate) struct Keyed {
+    pub keys: Vec<Expr>,
+    pub from: Filter,
+    pub alias: Option<Name>,
+}
+
+/// What starts or ends a context partition.
+#[derive(Clone, Debug)]
+pub(crate) enum Edge {
+    Filter(Filter, Option<Name>),
+    Pattern { pattern: Pattern, inclusive: bool, alias: Option<Name> },
+    After(Expr),
+    Crontabs(Vec<Vec<Expr>>),
+}
+
+impl Expr {
+    pub fn as_name(&self) -> Option<&Name> {
+        if let ExprKind::Name(name) = &self.kind { Some(name) } else { None }
+    }
+
+    /// This expression as a call of a function, not of a method.
+    pub fn as_function(&self) -> Option<&Call> {
+        if let ExprKind::Call(call) = &self.kind { call.target.is_none().then_some(call) } else { None }
+    }
+
+    /// The parts of a condition that must all hold.
+    pub fn conjuncts(&self) -> Vec<&Expr> {
+        match &self.kind {
+            ExprKind::And(parts) => parts.iter().flat_map(Expr::conjuncts).collect(),
+            _ => vec![self],
+        }
+    }
+}

@@ -1,0 +1,214 @@
+//! Syntax tree to typed plan: names, types, keys and indexes, and lints.
+
+mod aggregates;
+mod bind;
+pub(crate) mod catalog;
+mod context;
+mod create;
+mod explain;
+mod feed;
+mod insert;
+mod join;
+mod lookup;
+pub(crate) mod model;
+mod pattern;
+mod rate;
+mod recognize;
+mod results;
+mod scope;
+mod select;
+mod subquery;
+mod timer;
+mod trigger;
+mod windows;
+
+use std::sync::Arc;
+
+use catalog::{Catalog, Space, Symbol};
+use model::{Body, Feed, Owner, Plan, Port, Subquery};
+
+use crate::epl::ast::{self, ExprKind, Name};
+use crate::epl::{self, Problem, Result, Span, refuse};
+use crate::expr::EventType;
+
+pub(crate) const BUILT_IN: &str = include_str!("builtin.epl");
+
+/// Annotations that describe a statement, or that only mean something to Java.
+const IGNORED_ANNOTATIONS: [&str; 14] = [
+    "public", "protected", "private", "buseventtype", "Hint", "Description", "Tag", "Audit", "NoLock", "IterableUnbound",
+    "EventRepresentation", "JsonSchema", "JsonSchemaField", "AvroSchemaField",
+];
+
+/// Plans a module's statements, adding what they declare to the catalog. After a mistake the catalog is not to be used.
+pub(crate) fn module(text: &str, catalog: &mut Catalog) -> Result<Vec<Plan>> {
+    let mut names = std::collections::BTreeSet::new();
+    let plan = |statement: &ast::Statement| {
+        let mut plan = Planner::new(catalog, statement, false).plan()?;
+        // As in Esper, a second statement of one name gets a number.
+        if let Some(name) = plan.name.clone() {
+            let mut candidates = std::iter::once(name.clone()).chain((1..).map(|number| format!("{name}-{number}").into()));
+            plan.name = candidates.find(|candidate| names.insert(candidate.clone()));
+        }
+        Ok(plan)
+    };
+    epl::parse_module(text)?.iter().map(plan).collect()
+}
+
+pub(crate) fn query(text: &str, catalog: &Catalog) -> Result<Plan> {
+    Planner::new(&mut catalog.clone(), &epl::parse_query(text)?, true).plan()
+}
+
+/// The plan of one statement, while it is being made.
+struct Planner<'a> {
+    catalog: &'a mut Catalog,
+    statement: &'a ast::Statement,
+    on_demand: bool,
+    context: Option<usize>,
+    ports: Vec<Port>,
+    /// Whose ports are being added.
+    owner: Owner,
+    layouts: Vec<scope::Layout>,
+    feeds: Vec<Feed>,
+    subqueries: Vec<Subquery>,
+    /// Where aggregates go; absent where none is allowed.
+    collector: Option<aggregates::Collector>,
+    locals: usize,
+    /// How deep and how many expressions have been bound, which declared expressions could multiply without end.
+    depth: usize,
+    bound: usize,
+    defines: Vec<Symbol>,
+    uses: Vec<Symbol>,
+    writes: Vec<usize>,
+    warnings: Vec<Problem>,
+}
+
+/// What a statement does, and the type of its output.
+type Planned = (Body, Option<Arc<EventType>>);
+
+impl<'a> Planner<'a> {
+    fn new(catalog: &'a mut Catalog, statement: &'a ast::Statement, on_demand: bool) -> Self {
+        Planner {
+            catalog,
+            statement,
+            on_demand,
+            context: None,
+            ports: Vec::new(),
+            owner: Owner::Feed(0),
+            layouts: Vec::new(),
+            feeds: Vec::new(),
+            subqueries: Vec::new(),
+            collector: None,
+            locals: 0,
+            depth: 0,
+            bound: 0,
+            defines: Vec::new(),
+            uses: Vec::new(),
+            writes: Vec::new(),
+            warnings: Vec::new(),
+        }
+    }
+
+    fn plan(mut self) -> Result<Plan> {
+        let statement = self.statement;
+        let (name, priority, drops) = annotations(&statement.annotations)?;
+        if let Some(context) = &statement.context {
+            self.context = Some(self.require(Space::Context, context)?);
+        }
+        let (body, output) = self.body()?;
+        self.check_partitioned_streams()?;
+        self.uses.sort();
+        self.uses.dedup();
+        let mut plan = Plan {
+            name,
+            span: statement.span,
+            priority: priority.unwrap_or(drops.into()),
+            drops,
+            context: self.context,
+            ports: self.ports,
+            projections: self.layouts.into_iter().map(|layout| layout.projection).collect(),
+            feeds: self.feeds,
+            subqueries: self.subqueries,
+            body,
+            output,
+            defines: self.defines,
+            uses: self.uses,
+            writes: self.writes,
+            warnings: self.warnings,
+        };
+        explain::warn_of_unbounded_state(&mut plan, self.catalog);
+        Ok(plan)
+    }
+
+    fn body(&mut self) -> Result<Planned> {
+        use ast::Body as B;
+        match &self.statement.body {
+            B::Select(select) if self.on_demand && select.insert.is_some() && select.from.is_empty() => {
+                self.insert_query(select)
+            }
+            B::Select(select) => self.select(select),
+            B::On(trigger, action) => self.trigger(trigger, action),
+            B::Rewrite(update) => self.rewrite(update),
+            B::Schema(schema) => self.schema(schema),
+            B::Variant { name, members } => self.variant(name, members.as_deref()),
+            B::Window(window) => self.named_window(window),
+            B::Table { name, columns } => self.table(name, columns),
+            B::Index { unique, name, store, columns } => self.index(*unique, name, store, columns),
+            B::Variable { constant, ty, name, initial } => self.variable(*constant, ty, name, initial.as_ref()),
+            B::Context(name, levels) => self.create_context(name, levels),
+            B::Expression(declared) => {
+                self.define(Space::Expression, &declared.name, self.catalog.expressions.len())?;
+                self.catalog.expressions.push(Arc::new(declared.clone()));
+                Ok((Body::Declaration, None))
+            }
+            B::Delete(target) => self.change(None, &ast::Action::Delete(target.clone())),
+            B::Update(update) => self.change(None, &ast::Action::Update(update.clone())),
+            B::Values(insert, rows) => self.insert_values(insert, rows),
+        }
+    }
+
+    /// Looks a name up, and notes that the statement depends on it.
+    fn find(&mut self, space: Space, name: &str) -> Option<usize> {
+        self.catalog.find(space, name).inspect(|_| self.uses.push((space, name.to_owned())))
+    }
+
+    fn require(&mut self, space: Space, name: &Name) -> Result<usize> {
+        self.find(space, &name.text).ok_or_else(|| self.catalog.unknown(&[space], name))
+    }
+
+    fn define(&mut self, space: Space, name: &Name, id: usize) -> Result<()> {
+        self.defines.push((space, name.text.clone()));
+        self.catalog.define(space, name, id)
+    }
+
+    /// What belongs to a context can only be used in it.
+    fn check_context(&mut self, owner: Option<usize>, name: &Name) -> Result<()> {
+        let Some(owner) = owner.filter(|&owner| self.context != Some(owner)) else { return Ok(()) };
+        let context = &self.catalog.contexts[owner].name;
+        Err(Problem::new(name.span, format!("`{name}` belongs to the context `{context}`"))
+            .help(format!("start the statement with `context {context}`")))
+    }
+
+    fn warn(&mut self, span: Span, message: &str, help: &str) {
+        self.warnings.push(*Problem::new(span, message).help(help));
+    }
+}
+
+/// A statement's name, its priority, and whether it drops events.
+fn annotations(annotations: &[ast::Annotation]) -> Result<(Option<Arc<str>>, Option<i32>, bool)> {
+    let (mut name, mut priority, mut drops) = (None, None, false);
+    for ast::Annotation { name: kind, values } in annotations {
+        match (kind.lower().as_str(), &values.iter().map(|(_, value)| &value.kind).collect::<Vec<_>>()[..]) {
+            ("name", [ExprKind::Text(text)]) if !text.trim().is_empty() => name = Some(text.trim().into()),
+            ("name", _) => refuse!(kind.span, "@name takes one string, as in @name('link_down')"),
+            ("priority", [ExprKind::Int(level)]) => priority = Some(*level),
+            ("priority", _) => refuse!(kind.span, "@Priority takes one whole number"),
+            ("drop", _) => drops = true,
+            _ if IGNORED_ANNOTATIONS.iter().any(|known| kind.is(known)) => {}
+            _ => {
+                let known = IGNORED_ANNOTATIONS.into_iter().chain(["name", "Priority", "Drop"]);
+                return Err(Problem::new(kind.span, format!("no annotation is named `{kind}`")).suggest(&kind.text, known));
+            }
+        }
+    }
+    Ok((name, priority, drops))
+}

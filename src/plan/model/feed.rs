@@ -1,0 +1,126 @@
+//! The plan of one stream of a statement: where its events come from, what is kept of them, and for how long.
+
+use std::sync::Arc;
+
+use super::{Aggregation, Pattern, SortKeys};
+use crate::expr::calendar::Duration;
+use crate::expr::regex::Regex;
+use crate::expr::{Expr, Shape, Type};
+
+pub(crate) struct Feed {
+    pub origin: Origin,
+    /// The part of the filter that reads more than the event.
+    pub condition: Option<Expr>,
+    pub contained: Vec<Contained>,
+    pub projection: usize,
+    pub window: Option<Window>,
+}
+
+pub(crate) enum Origin {
+    Events,
+    /// A named window's arrivals and departures.
+    Changes(usize),
+    /// A table, or in an on-demand query a named window too, which is read where it is.
+    Store(usize),
+    Pattern(Box<Pattern>),
+}
+
+/// Turns an arriving event into the row that a statement keeps: only what something later reads.
+#[derive(Default)]
+pub(crate) struct Projection {
+    /// Its groups are the streams that the slots read.
+    pub extract: Option<Extract>,
+    pub slots: Vec<Expr>,
+    /// Slots that take their value from so many events earlier.
+    pub priors: Vec<(usize, usize)>,
+}
+
+pub(crate) struct Extract {
+    pub text: Expr,
+    pub regex: Regex,
+    pub groups: Vec<(usize, Type)>,
+}
+
+/// One step into an event's nested events. Its expressions read the event as stream 0 and each step's as the next.
+pub(crate) struct Contained {
+    pub events: Expr,
+    pub condition: Option<Expr>,
+    /// What the last step passes on.
+    pub row: Expr,
+}
+
+/// Expressions of an event read it as stream 0. Sizes and periods are evaluated once, when the window is made.
+pub(crate) enum Window {
+    KeepAll,
+    Length(Expr),
+    Time(Duration),
+    ExternallyTimed { time: Expr, period: Duration },
+    /// `time_order` and `timetolive`: each event leaves a period after its own time.
+    Expiring { time: Expr, period: Duration },
+    Accumulating(Duration),
+    FirstLength(Expr),
+    FirstTime(Duration),
+    Unique(Vec<Expr>),
+    FirstUnique(Vec<Expr>),
+    Sorted { size: Expr, unique: Option<Vec<Expr>>, order: SortKeys },
+    While(Box<WindowCondition>),
+    Batch(Box<Batch>),
+    Grouped(Vec<Expr>, Box<Window>),
+    Intersection(Vec<Window>),
+    Union(Vec<Window>),
+    Statistics(Option<Box<Window>>, Statistics),
+}
+
+/// The condition of `expr` or `expr_batch`. Its streams are the event, the oldest and newest events,
+/// the count, the expired count, and the oldest and newest arrival times.
+pub(crate) struct WindowCondition {
+    pub condition: Expr,
+    pub aggregation: Aggregation,
+}
+
+#[derive(Default)]
+pub(crate) struct Batch {
+    pub size: Option<Expr>,
+    pub period: Option<Duration>,
+    /// A time on which a period ends.
+    pub origin: Option<Expr>,
+    /// The events' own time, in place of the clock.
+    pub time: Option<Expr>,
+    /// With whether the event that meets it is in the batch.
+    pub condition: Option<(WindowCondition, bool)>,
+    pub force_update: bool,
+    pub start_eager: bool,
+}
+
+pub(crate) struct Statistics {
+    pub kind: Statistic,
+    pub inputs: Vec<Expr>,
+    /// Values of the latest event, which follow the statistics in each row.
+    pub extras: Vec<Expr>,
+    pub shape: Arc<Shape>,
+}
+
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(crate) enum Statistic {
+    Size,
+    Univariate,
+    WeightedAverage,
+    Regression,
+    Correlation,
+}
+
+impl Window {
+    /// Whether events leave in the order in which they came.
+    pub fn is_fifo(&self) -> bool {
+        matches!(self, Window::KeepAll | Window::Length(_) | Window::Time(_) | Window::Accumulating(_) | Window::Batch(_))
+    }
+
+    pub fn is_batch(&self) -> bool {
+        match self {
+            Window::Batch(_) => true,
+            Window::Grouped(_, inner) => inner.is_batch(),
+            Window::Intersection(parts) | Window::Union(parts) => parts.iter().any(Window::is_batch),
+            _ => false,
+        }
+    }
+}

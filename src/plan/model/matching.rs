@@ -1,0 +1,94 @@
+//! The plans of event patterns and of `match_recognize`.
+
+use super::Contained;
+use crate::epl::ast::Skip;
+use crate::expr::Expr;
+use crate::expr::calendar::Duration;
+use crate::expr::crontab::Crontab;
+
+/// Its expressions read the tags as streams.
+#[derive(Default)]
+pub(crate) struct Pattern {
+    /// The root is last.
+    pub nodes: Vec<Node>,
+    pub filters: Vec<PatternFilter>,
+    pub suppress_overlapping: bool,
+    pub discard_partials: bool,
+}
+
+pub(crate) enum Node {
+    Wait(Wait),
+    Every { body: usize, distinct: Option<(Vec<Expr>, Option<Duration>)> },
+    Not(usize),
+    And(Vec<usize>),
+    Or(Vec<usize>),
+    /// Each step with the most instances of it that may wait at once.
+    Sequence(Vec<(usize, Option<usize>)>),
+    Repeat { low: Option<Expr>, high: Option<Expr>, body: usize, until: Option<usize>, tags: Vec<usize> },
+    Guard { body: usize, within: Option<Timer>, most: Option<Expr>, condition: Option<Expr> },
+}
+
+/// Waits for an event, for a time, or for whichever comes first. The two commonest combinations,
+/// `B where timer:within(…)` and `timer:interval(…) and not B`, are thus one node each.
+pub(crate) struct Wait {
+    pub filter: Option<usize>,
+    pub timer: Option<Timer>,
+    /// The timer makes it true and the event false, rather than the other way round.
+    pub wants_timer: bool,
+    /// `every` of a filter: it goes on waiting after a match.
+    pub stays: bool,
+}
+
+#[derive(Clone)]
+pub(crate) enum Timer {
+    After(Duration),
+    At(Vec<Crontab>),
+    Schedule { iso: Option<Expr>, date: Option<Expr>, period: Option<Duration>, repetitions: Option<Expr> },
+}
+
+pub(crate) struct PatternFilter {
+    /// Pairs of an event's value and a waiting match's, by which the waiting matches are indexed.
+    pub key: Vec<[Expr; 2]>,
+    pub condition: Option<Expr>,
+    pub contained: Vec<Contained>,
+    /// The tags that it sets, and to what.
+    pub captures: Vec<(usize, Capture)>,
+    pub consume: i32,
+}
+
+#[derive(Clone, Copy)]
+pub(crate) enum Capture {
+    Whole,
+    Projected(usize),
+}
+
+/// In its expressions each variable is a stream. After them come the row being tested and the rows before that.
+pub(crate) struct Recognize {
+    pub partition_by: Vec<Expr>,
+    pub variables: Vec<RowVariable>,
+    /// The places in the pattern at which a row can be taken.
+    pub states: Vec<RowState>,
+    pub first: Vec<usize>,
+    pub measures: Expr,
+    pub all_matches: bool,
+    pub skip: Skip,
+    pub interval: Option<Duration>,
+    pub or_terminated: bool,
+    /// How far back `prev` reaches.
+    pub history: usize,
+}
+
+pub(crate) struct RowVariable {
+    pub many: bool,
+    pub condition: Option<Expr>,
+    /// The variables that the condition reads.
+    pub reads: Vec<usize>,
+}
+
+pub(crate) struct RowState {
+    pub variable: usize,
+    pub next: Vec<usize>,
+    pub accepts: bool,
+    /// Whether, of two matches, the one with more rows here is preferred.
+    pub greedy: Option<bool>,
+}

@@ -1,0 +1,234 @@
+//! The typed plan of a statement: all that the engine needs to run it, and none of its state.
+
+mod feed;
+mod matching;
+mod results;
+
+use std::sync::Arc;
+
+pub(crate) use feed::*;
+pub(crate) use matching::*;
+pub(crate) use results::*;
+
+use super::catalog::Symbol;
+use crate::epl::ast::Direction;
+use crate::epl::{Problem, Span};
+use crate::expr::{EventType, Expr};
+
+pub(crate) struct Plan {
+    pub name: Option<Arc<str>>,
+    pub span: Span,
+    pub priority: i32,
+    /// `@Drop`: statements of lower rank do not see the events that this one takes.
+    pub drops: bool,
+    pub context: Option<usize>,
+    pub ports: Vec<Port>,
+    pub projections: Vec<Projection>,
+    pub feeds: Vec<Feed>,
+    pub subqueries: Vec<Subquery>,
+    pub body: Body,
+    pub output: Option<Arc<EventType>>,
+    pub defines: Vec<Symbol>,
+    pub uses: Vec<Symbol>,
+    /// The streams that it inserts into.
+    pub writes: Vec<usize>,
+    pub warnings: Vec<Problem>,
+}
+
+/// A subscription to a stream.
+pub(crate) struct Port {
+    pub stream: usize,
+    /// Conditions on the event alone. They are evaluated by column, once for all statements.
+    pub conditions: Vec<Expr>,
+    /// Pairs of an event's value and a context partition's, which must be equal for the event to concern it.
+    pub partition_key: Vec<[Expr; 2]>,
+    /// It takes a named window's arrivals and departures rather than events.
+    pub changes: bool,
+    pub owner: Owner,
+    /// Which of a pattern's filters it serves.
+    pub filter: usize,
+}
+
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(crate) enum Owner {
+    Feed(usize),
+    Subquery(usize),
+    /// The start or the end of a context's level.
+    Edge { level: usize, end: bool },
+    Rewrite,
+}
+
+pub(crate) enum Body {
+    /// A schema, an index or an expression: nothing runs.
+    Declaration,
+    Select(Box<Select>),
+    /// A select from one stream with no state. Its columns are computed from the batch itself.
+    Columnar(Box<Select>, Vec<Expr>),
+    Trigger(Box<Trigger>),
+    Rewrite { condition: Option<Expr>, assignments: Vec<Assignment> },
+    /// A named window or a table, perhaps filled at first from another named window.
+    Store { id: usize, fill: Option<(usize, Option<Expr>)> },
+    UniqueIndex { store: usize, key: IndexKey },
+    Variable { id: usize, initial: Expr },
+    Context { id: usize, levels: Vec<Level> },
+}
+
+pub(crate) struct Select {
+    pub join: Option<Join>,
+    pub recognize: Option<Recognize>,
+    pub condition: Option<Expr>,
+    pub results: Results,
+    pub rate: Option<OutputRate>,
+    pub direction: Direction,
+    pub insert: Option<Insert>,
+}
+
+pub(crate) struct Insert {
+    pub target: InsertTarget,
+    pub direction: Direction,
+    /// Of the inserted event: higher goes first.
+    pub precedence: Option<Expr>,
+}
+
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(crate) enum InsertTarget {
+    Stream(usize),
+    Store(usize),
+}
+
+/// What an index files a row under. The expressions read the row as stream `stream`.
+#[derive(Clone, Debug, Default)]
+pub(crate) struct IndexKey {
+    pub stream: usize,
+    pub equal: Vec<Expr>,
+    pub ordered: Option<Expr>,
+    /// Equal for keys that can share one index.
+    pub signature: Arc<str>,
+}
+
+/// Narrows a set of rows to those that may meet a condition, which is then checked on each.
+#[derive(Clone, Default)]
+pub(crate) struct Lookup {
+    pub key: IndexKey,
+    pub probes: Vec<Expr>,
+    pub low: Option<Expr>,
+    pub high: Option<Expr>,
+}
+
+pub(crate) struct Join {
+    /// For each stream, how to find the rest of a combination from one of its events.
+    pub routes: Vec<Vec<Step>>,
+    /// The streams whose events make output, if not all do.
+    pub unidirectional: Vec<usize>,
+}
+
+pub(crate) struct Step {
+    pub stream: usize,
+    pub lookup: Lookup,
+    pub condition: Option<Expr>,
+    /// The stream stays null if nothing matches, as in an outer join.
+    pub optional: bool,
+    /// The steps that depend on this one's stream.
+    pub then: Vec<Step>,
+}
+
+pub(crate) struct Subquery {
+    pub feed: Feed,
+    pub lookup: Lookup,
+    pub condition: Option<Expr>,
+    pub results: Results,
+    pub answer: Answer,
+    /// Its aggregates are kept up to date, grouped by the lookup's key, instead of being worked out when asked for.
+    pub running: bool,
+}
+
+pub(crate) enum Answer {
+    Exists,
+    /// The value of the only row, else null.
+    Single,
+    List,
+    /// For `in`: the lookup with the selected value as its last key.
+    Contains(Lookup),
+}
+
+/// In its expressions the store's row is stream 0, the trigger is stream 1, and the row before an update is stream 2.
+pub(crate) enum Trigger {
+    Select { rows: Rows, results: Results, insert: Option<Insert>, delete: bool },
+    Merge { rows: Rows, clauses: Vec<Clause>, report: Report },
+    Set(Vec<(usize, Expr)>),
+    Split { branches: Vec<Branch>, all: bool, unclaimed: Expr },
+}
+
+/// What a statement that changes a store puts on its own streams.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(crate) enum Report {
+    Changes,
+    Deleted,
+}
+
+pub(crate) struct Rows {
+    pub store: usize,
+    pub lookup: Lookup,
+    pub condition: Option<Expr>,
+}
+
+pub(crate) struct Clause {
+    pub matched: Option<bool>,
+    pub condition: Option<Expr>,
+    pub actions: Vec<(Action, Option<Expr>)>,
+}
+
+pub(crate) enum Action {
+    Insert(Insert, Expr),
+    Update(Vec<Assignment>),
+    /// Empties these aggregates of a table's row.
+    Reset(Vec<usize>),
+    Set(Vec<(usize, Expr)>),
+    Delete,
+}
+
+pub(crate) struct Assignment {
+    pub field: crate::expr::Field,
+    pub value: Expr,
+}
+
+/// With `contained`, it runs for each event nested in `parent`, which it reads as stream 0.
+pub(crate) struct Branch {
+    pub parent: Expr,
+    pub contained: Vec<Contained>,
+    pub condition: Option<Expr>,
+    pub row: Expr,
+    pub insert: Insert,
+}
+
+/// One level of a context. Its patterns' tags are the context's properties.
+pub(crate) struct Level {
+    pub start: Option<Pattern>,
+    pub end: Option<Pattern>,
+    pub overlapping: bool,
+    /// No two partitions under one parent have equal values of these.
+    pub distinct: Option<Vec<Expr>>,
+    /// The keys of the partitions that exist from the start.
+    pub initial: Vec<crate::expr::Value>,
+    /// The first of this level's properties: see the constants below.
+    pub base: usize,
+    pub replay: Replay,
+    /// The length of a partition, if that is known when it starts.
+    pub end_time: Option<Timer>,
+}
+
+impl Level {
+    pub const KEY: usize = 0;
+    pub const ID: usize = 1;
+    pub const START_TIME: usize = 2;
+    pub const END_TIME: usize = 3;
+    pub const FIXED_PROPERTIES: usize = 4;
+}
+
+/// What a new partition's statements see of the events that started it.
+pub(crate) enum Replay {
+    Nothing,
+    Trigger,
+    /// The events in these properties, each with its stream.
+    Tags(Vec<(usize, usize)>),
+}

@@ -1,0 +1,131 @@
+//! The plan of what a select makes of its events: aggregates, groups, order and the rate of output.
+
+use crate::epl::ast::Keep;
+use crate::expr::Expr;
+use crate::expr::calendar::Duration;
+use crate::expr::crontab::Crontab;
+
+/// Expressions, each with whether it descends.
+pub(crate) type SortKeys = Vec<(Expr, bool)>;
+
+pub(crate) struct Results {
+    pub kind: ResultKind,
+    pub aggregation: Aggregation,
+    /// Makes one row of output.
+    pub row: Expr,
+    pub having: Option<Expr>,
+    pub order: SortKeys,
+    pub distinct: bool,
+    pub limit: Option<Expr>,
+    pub offset: Option<Expr>,
+    /// Whether anything reads the remove stream.
+    pub removes: bool,
+    pub into_table: Option<IntoTable>,
+}
+
+/// Esper's five kinds of query.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(crate) enum ResultKind {
+    Plain,
+    RowForAll,
+    RowPerEvent,
+    RowPerGroup,
+    GroupedRowPerEvent,
+}
+
+pub(crate) struct IntoTable {
+    pub store: usize,
+    pub key: Vec<Expr>,
+    /// Each aggregate, with its place among the table's.
+    pub aggregates: Vec<(usize, Aggregate)>,
+}
+
+#[derive(Default)]
+pub(crate) struct Aggregation {
+    /// The first is the statement's own `group by`; the others come from `group_by:` arguments.
+    pub groupings: Vec<Grouping>,
+    /// For a rollup, which keys each level keeps.
+    pub levels: Vec<Vec<bool>>,
+    /// What each [`Expr::Aggregate`] reads.
+    pub slots: Vec<Slot>,
+}
+
+#[derive(Default)]
+pub(crate) struct Grouping {
+    pub keys: Vec<Expr>,
+    pub aggregates: Vec<Aggregate>,
+}
+
+pub(crate) enum Slot {
+    Aggregate { grouping: usize, index: usize, pick: Pick },
+    /// A key of a rollup, which is null at the levels that leave it out.
+    Key(usize),
+    /// 1 at those levels, else 0.
+    RolledUp(usize),
+}
+
+/// Which of the values that an aggregate holds is wanted.
+#[derive(Clone, Debug)]
+pub(crate) enum Pick {
+    All,
+    First(Expr),
+    Last(Expr),
+}
+
+#[derive(Clone, Debug)]
+pub(crate) struct Aggregate {
+    pub function: AggregateFunction,
+    pub value: Expr,
+    /// Sort keys, or the quantity of `rate`.
+    pub extras: Vec<Expr>,
+    pub filter: Option<Expr>,
+    pub distinct: bool,
+    /// It ignores events that leave.
+    pub ever: bool,
+}
+
+#[derive(Clone, Debug, PartialEq)]
+pub(crate) enum AggregateFunction {
+    Count,
+    SumInt,
+    SumLong,
+    SumFloat,
+    SumDouble,
+    Average,
+    Deviation,
+    MeanDeviation,
+    Median,
+    /// `min` or `max`. It keeps less if events leave in the order in which they came.
+    Extreme { max: bool, fifo: bool },
+    Window,
+    First,
+    Last,
+    /// With which keys descend.
+    Sorted(Vec<bool>),
+    /// `maxbyever` and `minbyever`: the first in this order.
+    Best(Vec<bool>),
+    Nth(usize),
+    RateOver(i64),
+    RateOfTimes,
+    Leaving,
+}
+
+pub(crate) struct OutputRate {
+    pub after: Option<Pace>,
+    pub keep: Keep,
+    pub pace: Option<Pace>,
+    pub terminated: Option<When>,
+}
+
+pub(crate) enum Pace {
+    Period(Duration),
+    Events(Expr),
+    At(Crontab),
+    When(When),
+}
+
+/// Its expressions read five streams: the counts of inserts and removes, their totals, and the last output's time.
+pub(crate) struct When {
+    pub condition: Option<Expr>,
+    pub then: Vec<(usize, Expr)>,
+}

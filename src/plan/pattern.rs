@@ -1,0 +1,214 @@
+//! Plans an event pattern as a tree of nodes, with an index key for each filter that earlier tags constrain.
+
+use super::Planner;
+use super::catalog::Space;
+use super::lookup::equality;
+use super::model::{Capture, Node, Pattern, PatternFilter, Timer, Wait};
+use super::scope::{Place, Scope, Source};
+use crate::epl::ast::{self, Annotation, Call, ExprKind, Name, PatternKind as K};
+use crate::epl::{Problem, Result, refuse};
+use crate::expr::{Expr, Reads, Type, Value};
+
+/// A pattern, while it is being planned.
+#[derive(Default)]
+pub(super) struct Draft {
+    pub pattern: Pattern,
+    /// The tags so far, each with its stream and the stream of events that it comes from.
+    pub tags: Vec<(Source, usize, usize)>,
+    /// The stream of the next new tag.
+    pub width: usize,
+    /// Tags keep whole events, as a context's must.
+    pub whole: bool,
+}
+
+impl Draft {
+    pub fn scope(&self) -> Scope {
+        Scope::of(self.tags.iter().map(|(source, ..)| source.clone()))
+    }
+
+    pub fn add(&mut self, node: Node) -> usize {
+        self.pattern.nodes.push(node);
+        self.pattern.nodes.len() - 1
+    }
+
+    pub fn timer(&mut self, timer: Timer) -> usize {
+        self.add(Node::Wait(Wait { filter: None, timer: Some(timer), wants_timer: true, stays: false }))
+    }
+
+    pub fn every(&mut self, body: usize) -> usize {
+        match self.plain_filter(body) {
+            Some(wait) => {
+                wait.stays = true;
+                body
+            }
+            None => self.add(Node::Every { body, distinct: None }),
+        }
+    }
+
+    /// The node, if it only waits for one event.
+    fn plain_filter(&mut self, node: usize) -> Option<&mut Wait> {
+        match &mut self.pattern.nodes[node] {
+            Node::Wait(wait @ Wait { timer: None, stays: false, .. }) => Some(wait),
+            _ => None,
+        }
+    }
+
+    /// Makes one node of `timer:interval(…) and not B`, whose three nodes were the last to be added.
+    fn absence(&mut self) -> Option<usize> {
+        let first = self.pattern.nodes.len().checked_sub(3)?;
+        let (timer, filter) = match &self.pattern.nodes[first..] {
+            [Node::Wait(timer), Node::Wait(filter), Node::Not(_)] | [Node::Wait(filter), Node::Not(_), Node::Wait(timer)] => (timer, filter),
+            _ => return None,
+        };
+        let fusable = timer.filter.is_none() && filter.timer.is_none() && !filter.stays;
+        let wait = fusable.then(|| Wait { filter: filter.filter, timer: timer.timer.clone(), wants_timer: true, stays: false })?;
+        self.pattern.nodes.truncate(first);
+        Some(self.add(Node::Wait(wait)))
+    }
+}
+
+impl Planner<'_> {
+    /// A pattern that is a stream, and its matches as events whose properties are the tags.
+    pub(super) fn stream_pattern(&mut self, annotations: &[Annotation], pattern: &ast::Pattern) -> Result<(Pattern, Place)> {
+        let mut draft = Draft::default();
+        for Annotation { name, .. } in annotations {
+            match name.lower().as_str() {
+                "suppressoverlappingmatches" => draft.pattern.suppress_overlapping = true,
+                "discardpartialsonmatch" => draft.pattern.discard_partials = true,
+                _ => refuse!(name.span, "a pattern takes @SuppressOverlappingMatches and @DiscardPartialsOnMatch"),
+            }
+            // Both compare the events of matches, so they need them all, whole.
+            draft.whole = true;
+        }
+        self.pattern(pattern, &mut draft)?;
+        let tags = draft.tags.into_iter().map(|(source, ..)| (source.name.unwrap_or_default(), source.place));
+        Ok((draft.pattern, Place::parts("", tags.collect())))
+    }
+
+    pub(super) fn pattern(&mut self, pattern: &ast::Pattern, draft: &mut Draft) -> Result<usize> {
+        let node = match &pattern.kind {
+            K::Filter { tag, filter, consume } => return self.pattern_filter(tag.as_ref(), filter, consume.unwrap_or(0), draft),
+            K::Observer(call) => return self.observer(call, &draft.scope()).map(|timer| draft.timer(timer)),
+            K::Every(body) => return self.pattern(body, draft).map(|body| draft.every(body)),
+            K::EveryDistinct(keys, body) => self.every_distinct(keys, body, draft)?,
+            K::Not(body) => Node::Not(self.pattern(body, draft)?),
+            K::And(parts) => {
+                let before = draft.pattern.nodes.len();
+                let parts = self.branches(parts, draft)?;
+                if parts.len() == 2 && draft.pattern.nodes.len() == before + 3 && let Some(node) = draft.absence() {
+                    return Ok(node);
+                }
+                Node::And(parts)
+            }
+            K::Or(parts) => Node::Or(self.branches(parts, draft)?),
+            K::Sequence(steps) => {
+                let step = |(limit, step): &(Option<ast::Expr>, _)| {
+                    Ok((self.pattern(step, draft)?, limit.as_ref().map(|limit| self.constant_count(limit)).transpose()?))
+                };
+                Node::Sequence(steps.iter().map(step).collect::<Result<_>>()?)
+            }
+            K::Repeat { low, high, body, until } => self.repeat(pattern, [low, high], body, until.as_deref(), draft)?,
+            K::Guard(body, call) => return self.guard(body, call, draft),
+            K::While(body, condition) => {
+                let body = self.pattern(body, draft)?;
+                Node::Guard { body, within: None, most: None, condition: Some(self.condition(condition, &draft.scope())?) }
+            }
+        };
+        Ok(draft.add(node))
+    }
+
+    fn branches(&mut self, parts: &[ast::Pattern], draft: &mut Draft) -> Result<Vec<usize>> {
+        parts.iter().map(|part| self.pattern(part, draft)).collect()
+    }
+
+    pub(super) fn pattern_filter(&mut self, tag: Option<&Name>, filter: &ast::Filter, consume: i32, draft: &mut Draft) -> Result<usize> {
+        let stream = self.require(Space::Stream, &filter.stream)?;
+        let (index, ty) = (draft.pattern.filters.len(), self.catalog.streams[stream].ty.clone());
+        let own_name = tag.filter(|tag| draft.scope().source(&tag.text).is_none_or(|source| source.place.ty.element().is_none()));
+        let dynamic = self.subscribe(stream, filter, own_name, &draft.scope(), Some(index))?;
+        let waiting = |reads: Reads| !reads.input && !reads.state;
+        let key = dynamic.iter().filter_map(|part| equality(part, Reads::only_input, waiting)).collect();
+        let (contained, ty) = self.contained(&filter.contained, Source::new(None, Place::stream(0, &ty)))?;
+        let mut captures = Vec::new();
+        if let Some(tag) = tag {
+            if draft.scope().source(&tag.text).is_none() {
+                if draft.width >= Reads::MAX_STREAMS {
+                    refuse!(tag.span, "a pattern has at most {} tags", Reads::MAX_STREAMS);
+                }
+                let place = if draft.whole { Place::stream(0, &ty) } else { self.project(Place::arriving(&ty)) };
+                draft.tags.push((Source::tag(&tag.text, place.at(draft.width)), draft.width, stream));
+                draft.width += 1;
+            }
+            for (source, at, _) in draft.tags.iter().filter(|(source, ..)| source.name.as_ref() == Some(&tag.text)) {
+                if source.place.ty.event().is_none_or(|known| known.name() != ty.name()) {
+                    refuse!(tag.span, "the tag `{tag}` already stands for {}", source.place.ty);
+                }
+                captures.push((*at, source.place.layout().map_or(Capture::Whole, Capture::Projected)));
+            }
+        } else if draft.pattern.suppress_overlapping || draft.pattern.discard_partials {
+            captures.push((draft.width, Capture::Whole));
+            draft.width += 1;
+        }
+        draft.pattern.filters.push(PatternFilter { key, condition: Expr::all(dynamic), contained, captures, consume });
+        Ok(draft.add(Node::Wait(Wait { filter: Some(index), timer: None, wants_timer: false, stays: false })))
+    }
+
+    fn every_distinct(&mut self, args: &[ast::Expr], body: &ast::Pattern, draft: &mut Draft) -> Result<Node> {
+        let span = body.span;
+        let body = self.pattern(body, draft)?;
+        let (scope, mut keys, mut expiry) = (draft.scope(), Vec::new(), None);
+        for arg in args {
+            match self.bind(arg, &scope)? {
+                (key, ty) if matches!(arg.kind, ExprKind::Period(_)) || (key.as_const().is_some() && ty.is_numeric()) => {
+                    expiry = Some(self.duration(arg, &scope)?);
+                }
+                (key, _) => keys.extend(key.as_const().is_none().then_some(key)),
+            }
+        }
+        if keys.is_empty() {
+            refuse!(span, "every-distinct needs a key that is worked out from this pattern's tags");
+        }
+        if let Some(wait) = draft.plain_filter(body) {
+            wait.stays = true;
+        }
+        Ok(Node::Every { body, distinct: Some((keys, expiry)) })
+    }
+
+    fn repeat(&mut self, whole: &ast::Pattern, bounds: [&Option<ast::Expr>; 2], body: &ast::Pattern, until: Option<&ast::Pattern>, draft: &mut Draft) -> Result<Node> {
+        let [low, high] = bounds.map(|bound| bound.as_ref().map(|bound| self.whole_number(bound, &draft.scope())).transpose());
+        let (low, high) = (low?, high?);
+        let [least, most] = [&low, &high].map(|bound| bound.as_ref().and_then(Expr::as_const).and_then(Value::as_long));
+        if least.is_some_and(|least| least < 0 || most.is_some_and(|most| most < least)) || most.is_some_and(|most| most < 1) {
+            refuse!(whole.span, "these bounds allow no number of repetitions above 0");
+        }
+        if until.is_none() && (low.is_none() || low.as_ref().map(Expr::signature) != high.as_ref().map(Expr::signature)) {
+            refuse!(whole.span, "a range of repetitions needs `until` and a pattern that ends it");
+        }
+        let (first_tag, first_stream) = (draft.tags.len(), draft.width);
+        let body = self.pattern(body, draft)?;
+        for (source, at, _) in draft.tags[first_tag..].iter_mut().filter(|(source, ..)| !matches!(source.place.ty, Type::List(_))) {
+            source.place = source.place.held_in(Expr::Stream(*at), source.place.ty.clone().list());
+        }
+        let tags = (first_stream..draft.width).collect();
+        Ok(Node::Repeat { low, high, body, until: until.map(|until| self.pattern(until, draft)).transpose()?, tags })
+    }
+
+    fn guard(&mut self, body: &ast::Pattern, call: &Call, draft: &mut Draft) -> Result<usize> {
+        let (scope, name) = (draft.scope(), &call.name);
+        let (period, most) = match (name.lower().as_str(), &call.args[..]) {
+            ("within", [period]) => (period, None),
+            ("withinmax", [period, most]) => (period, Some(self.whole_number(most, &scope)?)),
+            _ => {
+                let problem = Problem::new(name.span, "expected timer:within(period) or timer:withinmax(period, count)");
+                return Err(problem.suggest(&name.text, ["within", "withinmax"]));
+            }
+        };
+        let within = Some(Timer::After(self.duration(period, &scope)?));
+        let body = self.pattern(body, draft)?;
+        if let (Some(wait), None) = (draft.plain_filter(body), &most) {
+            wait.timer = within;
+            return Ok(body);
+        }
+        Ok(draft.add(Node::Guard { body, within, most, condition: None }))
+    }
+}

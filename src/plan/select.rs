@@ -1,0 +1,114 @@
+//! Plans a whole `select` statement from its clauses.
+
+use super::aggregates::Departures;
+use super::model::{Body, Feed, Origin, Owner, ResultKind, Select};
+use super::scope::{Place, Scope, Source};
+use super::{Planned, Planner};
+use crate::epl::ast::{self, Direction};
+use crate::epl::{Result, refuse};
+use crate::expr::{Expr, Reads};
+
+impl Feed {
+    pub(super) fn departures(&self) -> Departures {
+        match (&self.origin, &self.window) {
+            (Origin::Events | Origin::Pattern(_), None) => Departures::Never,
+            (_, Some(window)) if window.is_fifo() => Departures::InOrder,
+            _ => Departures::AnyOrder,
+        }
+    }
+}
+
+impl Planner<'_> {
+    pub(super) fn select(&mut self, select: &ast::Select) -> Result<Planned> {
+        if select.from.len() > Reads::MAX_STREAMS {
+            refuse!(select.span, "a statement can join at most {} streams", Reads::MAX_STREAMS);
+        }
+        if select.from.is_empty() && !self.on_demand && select.output.is_none() && self.context.is_none() {
+            refuse!(select.span, "this select needs `from` and a stream");
+        }
+        let mut scope = Scope::default();
+        for (index, stream) in select.from.iter().enumerate() {
+            if let Some(alias) = stream.alias.as_ref().filter(|alias| scope.sources.iter().any(|source| source.name.as_ref() == Some(&alias.text))) {
+                refuse!(alias.span, "two streams are named `{alias}`");
+            }
+            self.owner = Owner::Feed(index);
+            let (feed, source) = self.feed(stream, index)?;
+            self.feeds.push(feed);
+            scope.sources.push(source);
+        }
+        let mut departures = match &self.feeds[..] {
+            [only] => only.departures(),
+            _ => Departures::AnyOrder,
+        };
+        let mut recognize = None;
+        if let Some(clause) = &select.recognize {
+            let [source] = &scope.sources[..] else { refuse!(select.span, "match_recognize reads one stream") };
+            let (plan, measures) = self.recognize(clause, source)?;
+            let source = Source::new(select.from[0].alias.as_ref(), Place::stream(0, &measures));
+            (recognize, scope, departures) = (Some(plan), Scope::of([source]), Departures::Never);
+        }
+        let mut condition = self.optional_condition(select.condition.as_ref(), &scope)?;
+        let join = self.join(select, &scope, &mut condition)?;
+        let selected = self.results(select, &scope, departures)?;
+        let rate = select.output.as_ref().map(|output| self.output_rate(output)).transpose()?;
+        let (results, insert) = (selected.results, selected.insert);
+        let mut plan = Select { join, recognize, condition, results, rate, direction: select.direction, insert };
+        if let ([stream], true) = (&select.from[..], self.is_plain_stream(&plan)) {
+            self.move_condition_to_filter(select, stream, &mut plan)?;
+            if let Some(columns) = self.columns_from_batch(select, stream, &plan)? {
+                return Ok((Body::Columnar(plan.into(), columns), Some(selected.ty)));
+            }
+        }
+        Ok((Body::Select(plan.into()), Some(selected.ty)))
+    }
+
+    /// Whether the statement takes single events of one type, and does not look back at earlier ones.
+    fn is_plain_stream(&self, plan: &Select) -> bool {
+        let [feed] = &self.feeds[..] else { return false };
+        let projection = &self.layouts[feed.projection].projection;
+        let direct = matches!(feed.origin, Origin::Events) && feed.window.is_none() && feed.contained.is_empty();
+        direct && plan.recognize.is_none() && projection.extract.is_none() && projection.priors.is_empty()
+    }
+
+    fn arriving_scope(&self, stream: &ast::Stream) -> Scope {
+        Scope::of([Source::new(stream.alias.as_ref(), self.layouts[self.feeds[0].projection].arriving.clone())])
+    }
+
+    /// With no window in between, `where` is a filter, and filters are shared and run on columns.
+    fn move_condition_to_filter(&mut self, select: &ast::Select, stream: &ast::Stream, plan: &mut Select) -> Result<()> {
+        let (Some(condition), Some(bound)) = (&select.condition, &plan.condition) else { return Ok(()) };
+        if bound.reads().subquery {
+            return Ok(());
+        }
+        let warnings = self.warnings.len();
+        let conjuncts = self.condition(condition, &self.arriving_scope(stream))?.into_conjuncts();
+        self.warnings.truncate(warnings);
+        let port = self.ports.iter().position(|port| port.owner == Owner::Feed(0)).unwrap_or_default();
+        let dynamic = self.ports[port].absorb(conjuncts);
+        self.feeds[0].condition = Expr::all(self.feeds[0].condition.take().into_iter().chain(dynamic).collect());
+        plan.condition = None;
+        Ok(())
+    }
+
+    /// The columns of a statement whose every row depends on one event alone.
+    fn columns_from_batch(&mut self, select: &ast::Select, stream: &ast::Stream, plan: &Select) -> Result<Option<Vec<Expr>>> {
+        let results = &plan.results;
+        let bare = results.kind == ResultKind::Plain && results.having.is_none() && results.limit.is_none() && plan.rate.is_none();
+        let unconditional = plan.condition.is_none() && self.feeds[0].condition.is_none() && self.context.is_none();
+        let listened = plan.direction != Direction::Removes && plan.insert.is_none();
+        if !(bare && unconditional && listened && Reads { streams: 0, ..results.row.reads() }.nothing()) {
+            return Ok(None);
+        }
+        let warnings = self.warnings.len();
+        let columns = self.columns(&select.items, &self.arriving_scope(stream))?;
+        self.warnings.truncate(warnings);
+        let whole = columns.whole.map(|(event, _)| event);
+        Ok(match whole {
+            Some(event) if matches!(event.direct(), Some(Expr::WholeInput)) => {
+                Some(self.members(&event).iter().map(|(_, member)| self.value(member).0).collect())
+            }
+            Some(_) => None,
+            None => Some(columns.values.into_iter().map(|(_, (value, _))| value).collect()),
+        })
+    }
+}
