@@ -49,6 +49,10 @@ pub(crate) struct Field {
 }
 
 impl Field {
+    pub fn is_dynamic(&self) -> bool {
+        self.index == usize::MAX
+    }
+
     pub fn dynamic(name: &str) -> Field {
         Field { name: name.into(), index: usize::MAX, fingerprint: 0 }
     }
@@ -70,16 +74,13 @@ impl Row {
 
     /// An equal row with an identity of its own.
     pub fn copy(&self) -> Row {
-        self.with_values(self.to_vec())
+        self.with(usize::MAX, Value::Null)
     }
 
-    pub fn with_values(&self, values: Vec<Value>) -> Row {
-        Row(ThinArc::from_header_and_iter(self.shape().cloned(), values.into_iter()))
-    }
-
-    /// This row's values, matched by name to another shape.
-    pub fn reshaped(&self, shape: &Arc<Shape>) -> Row {
-        Row::new(shape, shape.fields.iter().map(|name| self.named(name).cloned().unwrap_or_default()))
+    /// A copy with one value changed.
+    pub fn with(&self, position: usize, mut value: Value) -> Row {
+        let values = self.iter().enumerate().map(|(at, old)| if at == position { std::mem::take(&mut value) } else { old.clone() });
+        Row(ThinArc::from_header_and_iter(self.shape().cloned(), values))
     }
 
     #[inline]

@@ -3,7 +3,7 @@
 use std::collections::BTreeMap;
 use std::sync::Arc;
 
-use super::model::{Aggregate, Pick, Window};
+use super::model::{Aggregate, IndexKey, Pick, Window};
 use crate::epl::ast::{Declared, Name};
 use crate::epl::{Problem, Result};
 use crate::expr::{EventType, Expr, Type, Value};
@@ -60,6 +60,7 @@ pub(crate) enum StoreKind {
 
 pub(crate) struct Table {
     pub key: Vec<usize>,
+    pub primary: IndexKey,
     pub aggregates: Vec<TableAggregate>,
 }
 

@@ -105,7 +105,7 @@ impl Planner<'_> {
     }
 
     pub(super) fn table(&mut self, name: &Name, columns: &[ast::TableColumn]) -> Result<Planned> {
-        let (mut fields, mut table) = (Vec::new(), Table { key: Vec::new(), aggregates: Vec::new() });
+        let (mut fields, mut table) = (Vec::new(), Table { key: Vec::new(), primary: IndexKey::default(), aggregates: Vec::new() });
         for (at, column) in columns.iter().enumerate() {
             let ty = match &column.ty {
                 ColumnType::Plain(ty) => self.type_named(ty)?,
@@ -120,6 +120,8 @@ impl Planner<'_> {
             fields.push((column.name.clone(), ty));
         }
         let (id, ty) = (self.catalog.stores.len(), Arc::new(event_type(&name.text, fields)?));
+        let key = table.key.iter().map(|&column| Expr::Member(Expr::Stream(0).into(), ty.shape.field(column)));
+        table.primary = IndexKey::new(0, key.collect(), None);
         self.define(Space::Table, name, id)?;
         self.catalog.stores.push(Arc::new(Store { ty: ty.clone(), context: self.context, kind: StoreKind::Table(table) }));
         Ok((Body::Store { id, fill: None }, Some(ty)))

@@ -6,7 +6,7 @@ use super::Planner;
 use super::bind::invalid_regex;
 use super::catalog::Space;
 use super::lookup::equality;
-use super::model::{Contained, Extract, Feed, Origin, Port, Window};
+use super::model::{Contained, Extract, Feed, Origin, Owner, Port, Window};
 use super::scope::{Place, Scope, Source};
 use crate::epl::ast::{self, Call, ExprKind as K, Name, TypeName};
 use crate::epl::{Problem, Result, refuse};
@@ -109,6 +109,10 @@ impl Planner<'_> {
         conjuncts.extend(self.filter_conditions(filter, alias, &found.ty, tags)?);
         let changes = found.store.is_some() && pattern_filter.is_none();
         let (conditions, partition_key) = Default::default();
+        // Nested events, a context's tags and `update istream` are read from the whole event.
+        if !filter.contained.is_empty() || matches!(self.owner, Owner::Edge { .. } | Owner::Rewrite) {
+            self.fields_read = None;
+        }
         let mut port = Port { stream, conditions, partition_key, changes, owner: self.owner, filter: pattern_filter.unwrap_or(0) };
         let dynamic = port.absorb(conjuncts);
         self.ports.push(port);

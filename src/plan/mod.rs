@@ -31,7 +31,12 @@ use crate::epl::ast::{self, ExprKind, Name};
 use crate::epl::{self, Problem, Result, Span, refuse};
 use crate::expr::EventType;
 
-pub(crate) const BUILT_IN: &str = include_str!("builtin.epl");
+/// A catalog of just the built-in streams.
+pub(crate) fn built_in() -> Catalog {
+    let mut catalog = Catalog::default();
+    module(include_str!("builtin.epl"), &mut catalog).expect("the built-in streams are valid EPL");
+    catalog
+}
 
 /// Annotations that describe a statement, or that only mean something to Java.
 const IGNORED_ANNOTATIONS: [&str; 14] = [
@@ -79,6 +84,7 @@ struct Planner<'a> {
     defines: Vec<Symbol>,
     uses: Vec<Symbol>,
     writes: Vec<usize>,
+    fields_read: Option<Vec<String>>,
     warnings: Vec<Problem>,
 }
 
@@ -104,6 +110,7 @@ impl<'a> Planner<'a> {
             defines: Vec::new(),
             uses: Vec::new(),
             writes: Vec::new(),
+            fields_read: Some(Vec::new()),
             warnings: Vec::new(),
         }
     }
@@ -133,6 +140,7 @@ impl<'a> Planner<'a> {
             defines: self.defines,
             uses: self.uses,
             writes: self.writes,
+            fields_read: self.fields_read,
             warnings: self.warnings,
         };
         explain::warn_of_unbounded_state(&mut plan, self.catalog);

@@ -36,6 +36,10 @@ impl Draft {
     }
 
     pub fn every(&mut self, body: usize) -> usize {
+        if let Node::Wait(wait @ Wait { timer: Some(Timer::Schedule { .. }), filter: None, .. }) = &mut self.pattern.nodes[body] {
+            wait.stays = true;
+            return body;
+        }
         match self.plain_filter(body) {
             Some(wait) => {
                 wait.stays = true;
@@ -60,7 +64,7 @@ impl Draft {
             [Node::Wait(timer), Node::Wait(filter), Node::Not(_)] | [Node::Wait(filter), Node::Not(_), Node::Wait(timer)] => (timer, filter),
             _ => return None,
         };
-        let fusable = timer.filter.is_none() && filter.timer.is_none() && !filter.stays;
+        let fusable = timer.filter.is_none() && !timer.stays && filter.timer.is_none() && !filter.stays;
         let wait = fusable.then(|| Wait { filter: filter.filter, timer: timer.timer.clone(), wants_timer: true, stays: false })?;
         self.pattern.nodes.truncate(first);
         Some(self.add(Node::Wait(wait)))
@@ -78,7 +82,7 @@ impl Planner<'_> {
                 _ => refuse!(name.span, "a pattern takes @SuppressOverlappingMatches and @DiscardPartialsOnMatch"),
             }
             // Both compare the events of matches, so they need them all, whole.
-            draft.whole = true;
+            (draft.whole, self.fields_read) = (true, None);
         }
         self.pattern(pattern, &mut draft)?;
         let tags = draft.tags.into_iter().map(|(source, ..)| (source.name.unwrap_or_default(), source.place));

@@ -203,6 +203,16 @@ impl Planner<'_> {
         })
     }
 
+    /// Notes what an expression reads of the arriving event, so that a decoder can skip the rest.
+    fn note_reads(&mut self, expr: Expr) -> Expr {
+        expr.visit(&mut |part| match (part, &mut self.fields_read) {
+            (Expr::Input(field), Some(names)) if !names.iter().any(|name| **name == *field.name) => names.push(field.name.to_string()),
+            (Expr::WholeInput, names) => *names = None,
+            _ => {}
+        });
+        expr
+    }
+
     /// A property that the place's type declares, or if `dynamic` any property.
     pub(super) fn member(&mut self, place: &Place, name: &str, dynamic: bool) -> Option<Place> {
         let inner = match &place.form {
@@ -212,7 +222,8 @@ impl Planner<'_> {
             },
             Form::Projected(layout) => {
                 let inner = self.member(&self.layouts[*layout].arriving.clone(), name, dynamic)?;
-                let slot = self.slot(*layout, inner.expr.clone(), 0);
+                let kept = self.note_reads(inner.expr.clone());
+                let slot = self.slot(*layout, kept, 0);
                 Place { expr: element(place.expr.clone(), slot), ..inner }
             }
             Form::Whole => {
@@ -230,7 +241,7 @@ impl Planner<'_> {
 
     pub(super) fn value(&mut self, place: &Place) -> Typed {
         let expr = match &place.form {
-            Form::Whole => place.expr.clone(),
+            Form::Whole => self.note_reads(place.expr.clone()),
             Form::Parts(parts) => {
                 let shape = place.ty.event().map(|ty| ty.shape.clone());
                 Expr::New(shape, parts.iter().map(|part| self.value(part).0).collect())

@@ -90,6 +90,7 @@ impl Planner<'_> {
         if !self.on_demand || self.context.is_some() {
             self.check_context(found.context, &target.store)?;
         }
+        self.writes.extend(self.catalog.find(Space::Stream, &target.store.text));
         let row = Source::new(target.alias.as_ref(), Place::stream(0, &found.ty));
         let scope = Scope { first_wins: true, ..Scope::of(std::iter::once(row).chain(trigger)) };
         let condition = self.optional_condition(target.condition.as_ref(), &scope)?;

@@ -124,3 +124,10 @@ impl Window {
         }
     }
 }
+
+impl Feed {
+    /// Whether its events stay for a time, and then leave.
+    pub fn keeps_events(&self) -> bool {
+        self.window.is_some() || matches!(self.origin, Origin::Changes(_) | Origin::Store(_))
+    }
+}

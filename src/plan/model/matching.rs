@@ -35,7 +35,7 @@ pub(crate) struct Wait {
     pub timer: Option<Timer>,
     /// The timer makes it true and the event false, rather than the other way round.
     pub wants_timer: bool,
-    /// `every` of a filter: it goes on waiting after a match.
+    /// `every` of a filter or a schedule: it goes on waiting after a match.
     pub stays: bool,
 }
 

@@ -1,0 +1,119 @@
+//! A map from keys to items that remembers the order of insertion, and removes in constant time.
+
+use hashbrown::HashTable;
+use serde::{Deserialize, Deserializer, Serialize};
+
+use super::{Id, List};
+use crate::expr::{Hasher, Tuple, Value};
+
+#[derive(Serialize)]
+#[serde(transparent)]
+pub(in crate::engine) struct Keyed<T> {
+    entries: List<(Tuple, T)>,
+    #[serde(skip)]
+    index: HashTable<Id>,
+    #[serde(skip)]
+    hasher: Hasher,
+}
+
+impl<T> Default for Keyed<T> {
+    fn default() -> Self {
+        Keyed { entries: List::default(), index: HashTable::new(), hasher: Hasher::default() }
+    }
+}
+
+impl<'de, T: Deserialize<'de>> Deserialize<'de> for Keyed<T> {
+    fn deserialize<D: Deserializer<'de>>(deserializer: D) -> Result<Self, D::Error> {
+        let mut keyed = Keyed { entries: List::deserialize(deserializer)?, ..Keyed::default() };
+        keyed.entries.iter().map(|(id, _)| id).collect::<Vec<_>>().into_iter().for_each(|id| keyed.file(id));
+        Ok(keyed)
+    }
+}
+
+impl<T> Keyed<T> {
+    fn file(&mut self, id: Id) {
+        let hash = |&id: &Id| self.hasher.of(&self.entries[id].0);
+        self.index.insert_unique(hash(&id), id, hash);
+    }
+
+    #[inline]
+    pub fn find(&self, key: &[Value]) -> Option<Id> {
+        if key.is_empty() {
+            return self.entries.first();
+        }
+        self.index.find(self.hasher.of(key), |&id| self.entries[id].0[..] == *key).copied()
+    }
+
+    pub fn get(&self, key: &[Value]) -> Option<&T> {
+        self.find(key).map(|id| &self[id])
+    }
+
+    #[inline]
+    pub fn find_or_insert(&mut self, key: Tuple, make: impl FnOnce() -> T) -> Id {
+        self.find(&key).unwrap_or_else(|| {
+            let id = self.entries.push((key, make()));
+            self.file(id);
+            id
+        })
+    }
+
+    /// Gives back the item that it replaces, whose place in the order it takes.
+    pub fn insert(&mut self, key: Tuple, item: T) -> Option<T> {
+        let mut item = Some(item);
+        let id = self.find_or_insert(key, || item.take().expect("it is called at most once"));
+        item.map(|item| std::mem::replace(&mut self[id], item))
+    }
+
+    pub fn remove(&mut self, id: Id) -> Option<T> {
+        let (key, item) = self.entries.remove(id)?;
+        if let Ok(entry) = self.index.find_entry(self.hasher.of(&key), |&found| found == id) {
+            entry.remove();
+        }
+        Some(item)
+    }
+
+    pub fn remove_key(&mut self, key: &[Value]) -> Option<T> {
+        self.remove(self.find(key)?)
+    }
+
+    /// Removes items from the front for as long as they pass the test.
+    pub fn remove_oldest_while(&mut self, test: impl Fn(&T) -> bool) {
+        while let Some(id) = self.entries.first().filter(|&id| test(&self[id])) {
+            self.remove(id);
+        }
+    }
+
+    /// In no particular order.
+    pub fn values_mut(&mut self) -> impl Iterator<Item = &mut T> {
+        self.entries.values_mut().map(|(_, item)| item)
+    }
+
+    #[inline]
+    pub fn key(&self, id: Id) -> &Tuple {
+        &self.entries[id].0
+    }
+
+    pub fn is_empty(&self) -> bool {
+        self.entries.len() == 0
+    }
+
+    pub fn iter(&self) -> impl Iterator<Item = (&Tuple, &T)> {
+        self.entries.iter().map(|(_, (key, item))| (key, item))
+    }
+}
+
+impl<T> std::ops::Index<Id> for Keyed<T> {
+    type Output = T;
+
+    #[inline]
+    fn index(&self, id: Id) -> &T {
+        &self.entries[id].1
+    }
+}
+
+impl<T> std::ops::IndexMut<Id> for Keyed<T> {
+    #[inline]
+    fn index_mut(&mut self, id: Id) -> &mut T {
+        &mut self.entries[id].1
+    }
+}

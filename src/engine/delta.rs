@@ -1,0 +1,30 @@
+//! The one contract between operators: a change is new rows and old rows.
+
+use serde::{Deserialize, Serialize};
+use smallvec::SmallVec;
+
+use crate::expr::Value;
+
+/// Events, or after a join the events of each combination in turn.
+pub(super) type Events = SmallVec<[Value; 2]>;
+
+#[derive(Default, Serialize, Deserialize)]
+pub(super) struct Delta {
+    pub new: Events,
+    pub old: Events,
+    /// It counts as a change even with no rows, as for `FORCE_UPDATE`.
+    pub forced: bool,
+}
+
+impl Delta {
+    #[inline]
+    pub fn is_change(&self) -> bool {
+        self.forced || !self.new.is_empty() || !self.old.is_empty()
+    }
+
+    pub fn append(&mut self, mut later: Delta) {
+        self.new.append(&mut later.new);
+        self.old.append(&mut later.old);
+        self.forced |= later.forced;
+    }
+}

@@ -1,0 +1,280 @@
+//! The order of things. Timers fire before the event of their instant; statements take an event by priority and then
+//! by age; and all that an event or an instant causes is done before the next begins.
+
+use std::sync::Arc;
+
+use smallvec::SmallVec;
+
+use super::commons::{Cx, Partition, Work};
+use super::context::Turn;
+use super::delta::Delta;
+use super::instance::Cause;
+use super::outbox::Kind;
+use super::routing::{Hit, Routes};
+use super::{Engine, trigger};
+use crate::expr::{Env, Input, Nowhere, Row, Value};
+use crate::plan::catalog::StoreKind;
+use crate::plan::model::{Body, InsertTarget, Replay};
+
+/// An event with its stream and, if it is still in a batch of that very type, which input that is.
+#[derive(Clone, Copy)]
+pub(super) struct Event<'a> {
+    pub stream: usize,
+    pub data: Input<'a>,
+    pub input: u32,
+}
+
+impl Engine {
+    pub(super) fn routes(&mut self, stream: usize) -> Arc<Routes> {
+        self.routes.resize(self.commons.catalog.streams.len(), None);
+        self.routes[stream].get_or_insert_with(|| Routes::new(stream, &self.statements, &self.commons.catalog).into()).clone()
+    }
+
+    #[inline]
+    pub(super) fn advance_clock(&mut self, time: i64) {
+        if time <= self.commons.now {
+            return;
+        }
+        while self.commons.alarms.next() <= time.min(super::NEVER - 1) {
+            self.ring_alarms();
+        }
+        self.commons.now = time;
+    }
+
+    fn ring_alarms(&mut self) {
+        let due = self.commons.alarms.next();
+        self.commons.now = self.commons.now.max(due);
+        self.begin_outside_step();
+        // An alarm that is set for this same instant while these ring waits for the next round.
+        let ringing: SmallVec<[_; 4]> = std::iter::from_fn(|| self.commons.alarms.ring(due)).collect();
+        for (statement, partition) in ringing {
+            if self.statements[statement].state.instances.get(partition.slot).is_some_and(|instance| instance.partition == partition) {
+                self.run(statement, partition, Cause::Time, None);
+            }
+        }
+        self.drain();
+    }
+
+    #[inline]
+    pub(super) fn begin_outside_step(&mut self) {
+        self.commons.step += 1;
+        self.outside_step = self.commons.step;
+    }
+
+    /// Gives an event to the statements whose ports it has hit.
+    #[inline]
+    pub(super) fn deliver(&mut self, routes: &Routes, event: Event<'_>, hits: &[Hit]) {
+        let target = |hit: &Hit| routes.targets[*hit as u32 as usize];
+        for own in hits.chunk_by(|a, b| target(a).statement == target(b).statement) {
+            let (number, mut ports) = (target(&own[0]).statement as usize, SmallVec::<[u32; 4]>::new());
+            own.iter().for_each(|hit| ports.push(target(hit).port));
+            let statement = &mut self.statements[number];
+            let drops = statement.plan.drops;
+            statement.state.events_in += 1;
+            let drops = drops && self.passes_own_filter(number, event.data);
+            let plan = &self.statements[number].plan;
+            match (&plan.body, event.data) {
+                (Body::Columnar(..), Input::Cell(_, row)) if plan.ports[0].stream == event.stream => {
+                    self.commons.outbox.push_cell(number, self.commons.now, event.input, row as u32);
+                }
+                _ if plan.context.is_none() => self.run(number, Partition::default(), Cause::Event(event.data, &ports), Some(event)),
+                _ => {
+                    for share in self.statements[number].concerned(event.data, &ports, self.commons.step).chunk_by(|a, b| a.0 == b.0) {
+                        let ports: SmallVec<[u32; 4]> = share.iter().map(|&(_, port)| port).collect();
+                        self.run(number, share[0].0, Cause::Event(event.data, &ports), None);
+                    }
+                }
+            }
+            if drops {
+                break;
+            }
+        }
+    }
+
+    /// For `@Drop`: whether the rest of a statement's filter, which its port could not check, takes the event.
+    fn passes_own_filter(&mut self, number: usize, event: Input<'_>) -> bool {
+        let statement = &mut self.statements[number];
+        let plan = &statement.plan;
+        let slots = match plan.context {
+            Some(_) => statement.concerned(event, &[0], 0).iter().map(|(partition, _)| partition.slot).collect(),
+            None => vec![0],
+        };
+        slots.into_iter().any(|slot| {
+            let passes = |_: &mut _, cx: &mut Cx<'_>| plan.feeds.iter().any(|feed| cx.env().reading(event).passes(&feed.condition));
+            statement.state.instances.get_mut(slot).is_some_and(|instance| instance.with_state(plan, number, &mut self.commons, passes))
+        })
+    }
+
+    #[inline]
+    pub(super) fn run(&mut self, number: usize, partition: Partition, cause: Cause<'_>, event: Option<Event<'_>>) {
+        let turns = self.statements[number].run(number, partition.slot, cause, &mut self.commons);
+        self.supervise(number);
+        if !turns.is_empty() {
+            self.take_turns(number, turns, event);
+        }
+    }
+
+    /// Starts and ends a context's statements as its partitions come and go.
+    pub(super) fn take_turns(&mut self, context: usize, turns: Vec<Turn>, event: Option<Event<'_>>) {
+        let plan = self.statements[context].plan.clone();
+        let Body::Context { id, levels } = &plan.body else { return };
+        for turn in turns {
+            let members: Vec<_> = self.members[*id].iter().copied().filter(|&member| self.statements[member].state.suspended.is_none()).collect();
+            match turn {
+                Turn::Closed(partition, properties) => {
+                    members.iter().for_each(|&member| self.statements[member].terminate(member, partition, &properties, &mut self.commons));
+                    members.iter().for_each(|&member| self.statements[member].close(partition.slot, &mut self.commons));
+                }
+                Turn::Opened(partition, properties, cause) => {
+                    for &member in &members {
+                        self.statements[member].open(member, partition, properties.clone(), &mut self.commons);
+                        self.supervise(member);
+                    }
+                    match cause.map(|level| &levels[level].replay) {
+                        Some(Replay::Trigger) => event.into_iter().for_each(|event| self.replay(&members, partition, event.stream, event.data)),
+                        Some(Replay::Tags(tags)) => {
+                            for (held, stream) in tags.iter().filter_map(|&(tag, stream)| Some((properties.get(tag)?, stream))) {
+                                let rows = held.as_list().unwrap_or(std::slice::from_ref(held)).iter().filter_map(Value::as_row);
+                                rows.for_each(|row| self.replay(&members, partition, stream, Input::Row(row)));
+                            }
+                        }
+                        _ => {}
+                    }
+                }
+            }
+        }
+    }
+
+    /// Shows a new partition an event that started it.
+    fn replay(&mut self, members: &[usize], partition: Partition, stream: usize, event: Input<'_>) {
+        let mut members = members.to_vec();
+        members.sort_by_key(|&member| std::cmp::Reverse(self.statements[member].plan.priority));
+        for member in members {
+            let (streams, env) = (&self.commons.catalog.streams, Env::new(&Nowhere).reading(event));
+            let ports = self.statements[member].plan.ports.iter().zip(0..).filter(|(port, _)| {
+                !port.changes && streams[stream].ty.is_a(streams[port.stream].ty.name()) && port.conditions.iter().all(|condition| condition.holds(&env))
+            });
+            let ports: Vec<u32> = ports.map(|(_, number)| number).collect();
+            if !ports.is_empty() {
+                self.run(member, partition, Cause::Event(event, &ports), None);
+            }
+        }
+    }
+
+    /// Processes all that statements have caused, until there is no more.
+    #[inline]
+    pub(super) fn drain(&mut self) {
+        loop {
+            let commons = &mut self.commons;
+            if !commons.changes.is_empty() {
+                self.tell_consumers();
+            } else if let Some((variable, partition)) = commons.changed_variables.pop() {
+                self.tell_watchers(variable, partition);
+            } else if let Some(work) = commons.urgent.pop_front().or_else(|| commons.queue.pop_front()) {
+                self.work(work);
+            } else {
+                return;
+            }
+        }
+    }
+
+    fn work(&mut self, Work { target, row, origin, .. }: Work) {
+        self.commons.step += 1;
+        match target {
+            InsertTarget::Stream(stream) => self.route_row(stream, row, None),
+            InsertTarget::Store(store) if let StoreKind::Window { stream, .. } = self.commons.catalog.stores[store].kind => {
+                self.route_row(stream, row, Some(origin));
+            }
+            InsertTarget::Store(_) => {}
+        }
+    }
+
+    /// Takes an event that is a row through `update istream`, into its named window if it has one, and to its readers.
+    pub(super) fn route_row(&mut self, stream: usize, row: Row, origin: Option<(Option<usize>, Partition)>) {
+        let routes = self.routes(stream);
+        let Some(row) = routes.rewriters.iter().try_fold(row, |row, &rewriter| self.rewrite(rewriter, row)) else { return };
+        if let Some(store) = self.commons.catalog.streams[stream].store {
+            let (owner, context) = (self.commons.store_owners[store], self.commons.catalog.stores[store].context);
+            let statement = &mut self.statements[owner];
+            statement.state.events_in += 1;
+            let partitions = match origin {
+                _ if context.is_none() => vec![Partition::default()],
+                Some((from, partition)) if from == context => vec![partition],
+                _ => statement.partitions(),
+            };
+            for partition in partitions {
+                let Some(instance) = statement.state.instances.get_mut(partition.slot).filter(|instance| instance.partition == partition) else { continue };
+                instance.with_state(&statement.plan, owner, &mut self.commons, |_, cx| {
+                    let row = Value::Event(row.copy());
+                    if cx.admits(store, &row, &[]) {
+                        cx.change_window(store, Delta { new: [row].into_iter().collect(), ..Delta::default() });
+                    }
+                });
+            }
+            self.supervise(owner);
+        }
+        let data = Input::Row(&row);
+        self.deliver(&routes, Event { stream, data, input: 0 }, &routes.hits_of_event(data));
+    }
+
+    /// The event as an `update istream` leaves it, unless that drops it.
+    fn rewrite(&mut self, number: usize, row: Row) -> Option<Row> {
+        let statement = &mut self.statements[number];
+        let (Body::Rewrite { condition, assignments }, Some(instance)) = (&statement.plan.body, statement.state.instances.get_mut(0)) else {
+            return Some(row);
+        };
+        statement.state.events_in += 1;
+        instance.with_state(&statement.plan, number, &mut self.commons, |_, cx| {
+            let (old, mut streams) = (Value::Event(row.clone()), [Value::Event(row.clone())]);
+            if !cx.env().on(&streams).passes(condition) {
+                return Some(row);
+            }
+            (!cx.plan.drops).then_some(())?;
+            trigger::update(assignments, &mut streams, cx);
+            cx.report(Kind::Insert, &streams);
+            cx.report(Kind::Remove, [&old]);
+            streams[0].as_row().cloned()
+        })
+    }
+
+    /// Each consumer takes all the waiting changes of named windows as one.
+    fn tell_consumers(&mut self) {
+        self.commons.step += 1;
+        let changes = std::mem::take(&mut self.commons.changes);
+        let mut deliveries = Vec::new();
+        for (store, partition, change) in &changes {
+            let (declared, owner) = (self.commons.catalog.stores[*store].clone(), self.commons.store_owners[*store]);
+            let StoreKind::Window { stream, .. } = declared.kind else { continue };
+            self.statements[owner].state.events_in += 1;
+            self.supervise(owner);
+            for target in &self.routes(stream).consumers {
+                let statement = &self.statements[target.statement as usize];
+                let rank = (std::cmp::Reverse(statement.plan.priority), target.statement as usize);
+                let own = if declared.context.is_some() || statement.plan.context.is_none() { vec![*partition] } else { statement.partitions() };
+                deliveries.extend(own.into_iter().map(|partition| ((rank, partition), (target.port, change))));
+            }
+        }
+        deliveries.sort_by_key(|&(to, _)| to);
+        for own in deliveries.chunk_by(|a, b| a.0 == b.0) {
+            let ((_, number), partition) = own[0].0;
+            let statement = &mut self.statements[number].state;
+            if statement.instances.get(partition.slot).is_some_and(|instance| instance.partition == partition) {
+                statement.events_in += 1;
+                self.run(number, partition, Cause::Changes(&own.iter().map(|&(_, change)| change).collect::<Vec<_>>()), None);
+            }
+        }
+    }
+
+    fn tell_watchers(&mut self, variable: usize, changed_in: Partition) {
+        let everywhere = self.commons.catalog.variables[variable].context.is_none();
+        for number in self.commons.watchers[variable].clone() {
+            let statement = &mut self.statements[number];
+            for partition in if everywhere { statement.partitions() } else { vec![changed_in] } {
+                let (Body::Select(select), Some(instance)) = (&statement.plan.body, statement.state.instances.get_mut(partition.slot)) else { continue };
+                instance.with_state(&statement.plan, number, &mut self.commons, |state, cx| state.on_variable(select, cx));
+                let deadline = instance.deadline(&statement.plan, &self.commons);
+                self.commons.alarms.set(number, instance.partition, deadline);
+            }
+        }
+    }
+}

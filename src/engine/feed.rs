@@ -1,0 +1,163 @@
+//! One stream of a statement at run time: it filters events, keeps what is needed of them, and passes them through
+//! its window.
+
+use std::collections::VecDeque;
+
+use serde::{Deserialize, Serialize};
+
+use super::NEVER;
+use super::collections::Queue;
+use super::commons::Cx;
+use super::delta::{Delta, Events};
+use super::pattern::{Machine, Tags};
+use super::window::WindowState;
+use crate::expr::operators::parse;
+use crate::expr::{Env, Input, Row, Tuple, Type, Value};
+use crate::plan::model::{Contained, Feed, Origin, Projection};
+
+#[derive(Default, Serialize, Deserialize)]
+pub(super) struct FeedState {
+    pub window: Option<WindowState>,
+    machine: Option<Box<Machine>>,
+    /// For each row of a named window, the rows that were made of it, which leave when it does.
+    mirror: Option<Box<Queue<Events>>>,
+    /// For each `prior`, the values that it has yet to hand on.
+    priors: Vec<VecDeque<Value>>,
+    #[serde(skip)]
+    inbox: Delta,
+}
+
+/// The row that a statement keeps of the arriving event, unless its regex does not match.
+#[inline]
+pub(super) fn project(plan: &Projection, env: &Env<'_>) -> Option<Row> {
+    let Some(extract) = &plan.extract else { return Some(Row::bare(plan.slots.iter().map(|slot| slot.eval(env)))) };
+    let groups = extract.text.with_text(env, |text| {
+        extract.regex.search(text, 0, |group| {
+            let value = |(number, ty): &(usize, Type)| match (group(*number).map(|range| &text[range]), ty) {
+                (Some(found), Type::Text) => Value::text(found),
+                (found, _) => found.and_then(|found| parse(found, ty)).into(),
+            };
+            extract.groups.iter().map(value).collect::<smallvec::SmallVec<[Value; 6]>>()
+        })
+    })??;
+    Some(Row::bare(plan.slots.iter().map(|slot| slot.eval(&env.on(&groups)))))
+}
+
+pub(super) fn nested_events(steps: &[Contained], event: Value, env: &Env<'_>) -> Vec<Value> {
+    fn descend(steps: &[Contained], path: &mut Tuple, env: &Env<'_>, found: &mut Vec<Value>) {
+        let Some((step, deeper)) = steps.split_first() else { return };
+        let events = step.events.eval(&env.on(path));
+        for event in events.as_list().unwrap_or(std::slice::from_ref(&events)).iter().filter(|event| !event.is_null()) {
+            path.push(event.clone());
+            if env.on(path).passes(&step.condition) {
+                found.extend(deeper.is_empty().then(|| step.row.eval(&env.on(path))));
+                descend(deeper, path, env, found);
+            }
+            path.pop();
+        }
+    }
+    let mut found = Vec::new();
+    descend(steps, &mut [event].into_iter().collect(), env, &mut found);
+    found
+}
+
+impl FeedState {
+    /// A feed whose statement has no use for the remove stream does not mirror a named window.
+    pub fn new(plan: &Feed, wants_removes: bool, cx: &Cx<'_>) -> FeedState {
+        let mut state = FeedState { window: plan.window.as_ref().map(|window| WindowState::new(window, &cx.env())), ..FeedState::default() };
+        match &plan.origin {
+            Origin::Pattern(pattern) => _ = state.machine.insert(Box::default()).start(pattern, 0, Tags::new(), cx),
+            Origin::Changes(store) if wants_removes => {
+                state.mirror = Some(Box::default());
+                let held = cx.store(*store).map(|found| found.released(&cx.commons.catalog.stores[*store])).unwrap_or_default();
+                state.accept_changes(plan, &Delta { new: held, ..Delta::default() }, cx);
+            }
+            _ => {}
+        }
+        state
+    }
+
+    /// Takes an event that has passed the port's conditions.
+    #[inline]
+    pub fn accept(&mut self, plan: &Feed, filter: usize, event: Input<'_>, cx: &Cx<'_>) {
+        if let (Origin::Pattern(pattern), Some(machine)) = (&plan.origin, &mut self.machine) {
+            return machine.offer(pattern, filter, event, cx);
+        }
+        let env = cx.env().reading(event);
+        if !env.passes(&plan.condition) {
+            return;
+        }
+        if plan.contained.is_empty() {
+            return self.admit(plan, &env, cx);
+        }
+        for nested in nested_events(&plan.contained, event.to_row().into(), &env).iter().filter_map(Value::as_row) {
+            self.admit(plan, &env.reading(Input::Row(nested)), cx);
+        }
+    }
+
+    #[inline]
+    fn admit(&mut self, plan: &Feed, env: &Env<'_>, cx: &Cx<'_>) {
+        let projection = &cx.plan.projections[plan.projection];
+        let Some(mut row) = project(projection, env) else { return };
+        if !projection.priors.is_empty() {
+            let mut values = row.to_vec();
+            self.priors.resize_with(projection.priors.len(), VecDeque::new);
+            for (&(slot, back), history) in projection.priors.iter().zip(&mut self.priors) {
+                history.push_back(std::mem::take(&mut values[slot]));
+                values[slot] = (history.len() > back).then(|| history.pop_front()).flatten().into();
+            }
+            row = Row::bare(values);
+        }
+        self.inbox.new.push(row.into());
+    }
+
+    pub fn accept_changes(&mut self, plan: &Feed, change: &Delta, cx: &Cx<'_>) {
+        for (event, row) in change.new.iter().filter_map(|event| Some((event, event.as_row()?))) {
+            let before = self.inbox.new.len();
+            self.accept(plan, 0, Input::Row(row), cx);
+            if let Some(mirror) = self.mirror.as_mut().filter(|_| self.inbox.new.len() > before) {
+                mirror.push(event.clone(), self.inbox.new[before..].into());
+            }
+        }
+        if let Some(mirror) = &mut self.mirror {
+            self.inbox.old.extend(change.old.iter().filter_map(|event| mirror.remove(event)).flatten());
+        }
+    }
+
+    /// The next change for the statement to process. With `timed`, deadlines that have come make changes too.
+    #[inline]
+    pub fn next_change(&mut self, plan: &Feed, timed: bool, cx: &Cx<'_>) -> Option<Delta> {
+        loop {
+            if let (Origin::Pattern(pattern), Some(machine)) = (&plan.origin, &mut self.machine) {
+                machine.deliver(pattern, cx);
+                if timed && machine.deadline() <= cx.now() {
+                    machine.fire_timers(pattern, cx);
+                }
+                if let Some((_, tags)) = machine.matches.pop_front() {
+                    self.admit(plan, &cx.env().on(&tags), cx);
+                }
+            }
+            let change = match (self.window.as_mut().zip(plan.window.as_ref()), self.inbox.is_change()) {
+                (None, true) => return Some(std::mem::take(&mut self.inbox)),
+                (Some((state, window)), true) => state.update(window, std::mem::take(&mut self.inbox), &cx.env()),
+                (Some((state, window)), false) if timed && state.deadline(window) <= cx.now() => state.expire(window, &cx.env()),
+                _ => return None,
+            };
+            if change.is_change() {
+                return Some(change);
+            }
+        }
+    }
+
+    #[inline]
+    pub fn deadline(&self, plan: &Feed) -> i64 {
+        let window = self.window.as_ref().zip(plan.window.as_ref()).map_or(NEVER, |(state, window)| state.deadline(window));
+        self.machine.as_ref().map_or(window, |machine| machine.deadline().min(window))
+    }
+
+    /// The events that it holds, or none if it is a plain stream.
+    pub fn events(&self) -> Option<Vec<Value>> {
+        let mirrored = || Some(self.mirror.as_ref()?.iter().flat_map(|(_, (_, rows))| rows).cloned().collect());
+        self.window.as_ref().map(|window| window.events().cloned().collect()).or_else(mirrored)
+    }
+}

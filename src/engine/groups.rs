@@ -1,0 +1,146 @@
+//! The aggregates of each group. A group is freed when its last event has left.
+
+use serde::{Deserialize, Serialize};
+use smallvec::SmallVec;
+
+use super::accumulator::Accumulator;
+use super::collections::{Id, Keyed};
+use crate::expr::{Aggregates, Env, Tuple, Value};
+use crate::plan::model::{Aggregation, Grouping, Slot};
+
+#[derive(Default, Serialize, Deserialize)]
+pub(super) struct Groups {
+    /// With a rollup, a key ends with the number of its level.
+    main: Keyed<Group>,
+    /// One for each `group_by:` argument.
+    local: Vec<Keyed<Group>>,
+}
+
+#[derive(Serialize, Deserialize)]
+pub(super) struct Group {
+    events: u64,
+    accumulators: SmallVec<[Accumulator; 2]>,
+    /// While a change is processed: its place, from 1, among the groups that the change touches.
+    #[serde(skip)]
+    pub touched: u32,
+}
+
+impl Group {
+    fn new(plan: &Grouping) -> Group {
+        Group { events: 0, accumulators: plan.aggregates.iter().map(|_| Accumulator::Empty).collect(), touched: 0 }
+    }
+
+    #[inline]
+    pub fn apply(&mut self, plan: &Grouping, entering: bool, env: &Env<'_>) {
+        self.events = if entering { self.events + 1 } else { self.events.saturating_sub(1) };
+        self.accumulators.iter_mut().zip(&plan.aggregates).for_each(|(state, aggregate)| state.apply(aggregate, entering, env));
+    }
+}
+
+impl Aggregation {
+    pub(super) fn level_count(&self) -> usize {
+        self.levels.len().max(1)
+    }
+
+    /// The key of the event's group at one level.
+    #[inline]
+    pub(super) fn key(&self, level: usize, env: &Env<'_>) -> Tuple {
+        let keys = &self.groupings[0].keys;
+        let Some(kept) = self.levels.get(level) else { return env.tuple(keys) };
+        keys.iter().zip(kept).map(|(key, kept)| kept.then(|| key.eval(env)).into()).chain([Value::Int(level as i32)]).collect()
+    }
+}
+
+impl Groups {
+    pub fn find(&self, key: &[Value]) -> Option<Id> {
+        self.main.find(key)
+    }
+
+    #[inline]
+    pub fn open(&mut self, plan: &Aggregation, key: Tuple) -> Id {
+        self.main.find_or_insert(key, || Group::new(&plan.groupings[0]))
+    }
+
+    #[inline]
+    pub fn group(&mut self, id: Id) -> &mut Group {
+        &mut self.main[id]
+    }
+
+    pub fn key(&self, id: Id) -> &Tuple {
+        self.main.key(id)
+    }
+
+    /// Ends a change's use of a group. The one group of a statement without `group by` is never freed.
+    #[inline]
+    pub fn close(&mut self, id: Id) {
+        let group = &mut self.main[id];
+        group.touched = 0;
+        if group.events == 0 && !self.main.key(id).is_empty() {
+            self.main.remove(id);
+        }
+    }
+
+    #[inline]
+    pub fn apply_local(&mut self, plan: &Aggregation, entering: bool, env: &Env<'_>) {
+        for (at, grouping) in plan.groupings.iter().skip(1).enumerate() {
+            self.local.resize_with(plan.groupings.len() - 1, Keyed::default);
+            let groups = &mut self.local[at];
+            let id = groups.find_or_insert(env.tuple(&grouping.keys), || Group::new(grouping));
+            groups[id].apply(grouping, entering, env);
+            if groups[id].events == 0 && !grouping.keys.is_empty() {
+                groups.remove(id);
+            }
+        }
+    }
+
+    /// Counts one event in or out of all its groups.
+    pub fn apply(&mut self, plan: &Aggregation, entering: bool, env: &Env<'_>) {
+        for level in 0..plan.level_count() {
+            let id = self.open(plan, plan.key(level, env));
+            self.main[id].apply(&plan.groupings[0], entering, env);
+            self.close(id);
+        }
+        self.apply_local(plan, entering, env);
+    }
+
+    /// Evaluates with the aggregates of a group, or with those of no events.
+    #[inline]
+    pub fn reading<T>(&self, plan: &Aggregation, group: Option<Id>, env: &Env<'_>, read: impl FnOnce(&Env<'_>) -> T) -> T {
+        let key = group.map_or(&[][..], |id| self.main.key(id));
+        self.reading_key(plan, key, group, env, read)
+    }
+
+    #[inline]
+    pub fn reading_key<T>(&self, plan: &Aggregation, key: &[Value], group: Option<Id>, env: &Env<'_>, read: impl FnOnce(&Env<'_>) -> T) -> T {
+        let reader = Reader { plan, groups: self, key, group: group.map(|id| &self.main[id]) };
+        read(&Env { aggregates: Some(&reader), ..*env })
+    }
+}
+
+struct Reader<'a> {
+    plan: &'a Aggregation,
+    groups: &'a Groups,
+    key: &'a [Value],
+    group: Option<&'a Group>,
+}
+
+impl Aggregates for Reader<'_> {
+    fn value(&self, slot: usize, env: &Env<'_>) -> Value {
+        match self.plan.slots.get(slot) {
+            Some(Slot::Aggregate { grouping, index, pick }) => {
+                let plan = &self.plan.groupings[*grouping];
+                let group = match grouping.checked_sub(1) {
+                    None => self.group,
+                    Some(local) => self.groups.local.get(local).and_then(|groups| groups.get(&env.tuple(&plan.keys))),
+                };
+                group.and_then(|group| group.accumulators.get(*index)).unwrap_or(&Accumulator::Empty).value(&plan.aggregates[*index], pick, env)
+            }
+            Some(Slot::Key(key)) => self.key.get(*key).cloned().into(),
+            Some(Slot::RolledUp(key)) => {
+                let level = self.key.last().and_then(Value::as_index).and_then(|level| self.plan.levels.get(level));
+                level.map(|kept| i32::from(!kept[*key])).into()
+            }
+            None => Value::Null,
+        }
+    }
+}

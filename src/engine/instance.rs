@@ -1,0 +1,186 @@
+//! The state of one statement in one partition. The plan is shared, so a partition is only another of these.
+
+use serde::{Deserialize, Serialize};
+use smallvec::SmallVec;
+
+use super::NEVER;
+use super::commons::{Commons, Cx, Partition, Variable};
+use super::context::{ContextState, Turn};
+use super::delta::Delta;
+use super::feed::FeedState;
+use super::pattern::Tags;
+use super::select::SelectState;
+use super::store::Store;
+use super::subquery::SubqueryState;
+use super::trigger;
+use crate::expr::{Env, Input, Row, Value, World};
+use crate::plan::model::{Body, Feed, Owner, Plan, Port};
+
+#[derive(Default, Serialize, Deserialize)]
+pub(super) struct Instance {
+    pub partition: Partition,
+    pub properties: Tags,
+    pub feeds: Vec<FeedState>,
+    pub subqueries: Vec<SubqueryState>,
+    pub select: SelectState,
+    pub context: Option<Box<ContextState>>,
+    /// The step that made it. That step's event reaches it only if its context says so.
+    #[serde(skip)]
+    pub born: u64,
+}
+
+/// What makes an instance run.
+#[derive(Clone, Copy)]
+pub(super) enum Cause<'a> {
+    /// An event, and the ports whose conditions it meets.
+    Event(Input<'a>, &'a [u32]),
+    /// Changes of named windows, each with its port.
+    Changes(&'a [(u32, &'a Delta)]),
+    Time,
+    /// The instance has just been made.
+    Start,
+}
+
+impl Instance {
+    pub fn new(plan: &Plan, statement: usize, partition: Partition, properties: Tags, commons: &mut Commons) -> Instance {
+        let mut instance = Instance { partition, properties, born: commons.step, ..Instance::default() };
+        let mut cx = Cx::new(commons, plan, statement, partition, &instance.properties);
+        instance.subqueries = plan.subqueries.iter().map(|subquery| SubqueryState::new(subquery, &cx)).collect();
+        let mut cx = cx.seeing(&instance.subqueries, &[]);
+        let wants_removes = matches!(&plan.body, Body::Select(select) if select.wants_removes() || select.join.is_some() || plan.feeds.iter().any(|feed| feed.window.is_some()));
+        instance.feeds = plan.feeds.iter().map(|feed| FeedState::new(feed, wants_removes, &cx)).collect();
+        match &plan.body {
+            Body::Select(select) | Body::Columnar(select, _) => instance.select = SelectState::new(select, &cx),
+            Body::Context { .. } => instance.context = Some(Box::default()),
+            Body::Variable { id, initial } => {
+                let variable = Variable { value: initial.eval(&cx.env()), before: Default::default() };
+                cx.commons.variables[*id].insert(partition.slot, variable);
+            }
+            Body::Store { id, fill } => {
+                let store = Store::new(&cx.commons.catalog.stores[*id], &cx.env());
+                cx.commons.stores[*id].insert(partition.slot, store);
+                if let Some((model, condition)) = fill {
+                    let (mut copy, shape) = (Delta::default(), &cx.commons.catalog.stores[*id].ty.shape);
+                    cx.search_store(*model, &None, &Default::default(), None, &cx.env(), &mut |row| {
+                        let passes = cx.env().on(std::slice::from_ref(row)).passes(condition);
+                        let value = |name: &String| row.as_row().and_then(|row| row.named(name)).cloned().into();
+                        copy.new.extend(passes.then(|| Row::new(shape, shape.fields.iter().map(value)).into()));
+                        true
+                    });
+                    cx.change_window(*id, copy);
+                }
+            }
+            _ => {}
+        }
+        instance
+    }
+
+    /// Lets every part of the statement take what has happened, subqueries first. Gives a context's turns.
+    #[inline]
+    pub fn run(&mut self, plan: &Plan, statement: usize, cause: Cause<'_>, commons: &mut Commons) -> Vec<Turn> {
+        let mut cx = Cx::new(commons, plan, statement, self.partition, &self.properties);
+        let timed = matches!(cause, Cause::Time);
+        let filtering = Cx { filtering: true, ..cx.seeing(&self.subqueries, &[]) };
+        cause.each_port(plan, |port, arrival| match (port.owner, &plan.body, &mut self.context, arrival) {
+            (Owner::Feed(feed), ..) => arrival.offer(&mut self.feeds[feed], &plan.feeds[feed], port, &filtering),
+            (Owner::Edge { level, end }, Body::Context { levels, .. }, Some(context), Arrival::Event(event)) => {
+                context.offer(levels, (level, end), port.filter, event, &filtering);
+            }
+            _ => {}
+        });
+        if !self.subqueries.is_empty() {
+            let filtering = Cx { filtering: true, ..cx.seeing(&[], &[]) };
+            cause.each_port(plan, |port, arrival| {
+                if let Owner::Subquery(at) = port.owner {
+                    arrival.offer(&mut self.subqueries[at].feed, &plan.subqueries[at].feed, port, &filtering);
+                }
+            });
+            self.subqueries.iter_mut().zip(&plan.subqueries).for_each(|(state, subquery)| state.settle(subquery, timed, &cx));
+        }
+        let (subqueries, feeds) = (&self.subqueries, &mut self.feeds);
+        match &plan.body {
+            Body::Select(select) if let Some(join) = &select.join => {
+                let mut changes = SmallVec::<[Delta; 2]>::new();
+                for (state, feed) in feeds.iter_mut().zip(&plan.feeds) {
+                    let mut all = Delta::default();
+                    std::iter::from_fn(|| state.next_change(feed, timed, &cx.seeing(subqueries, &[]))).for_each(|change| all.append(change));
+                    changes.push(all);
+                }
+                self.select.update_join(select, join, &changes, &mut cx.seeing(subqueries, feeds));
+            }
+            Body::Select(select) | Body::Columnar(select, _) if !feeds.is_empty() => {
+                while let Some(change) = feeds[0].next_change(&plan.feeds[0], timed, &cx.seeing(subqueries, &[])) {
+                    self.select.update(select, change, &mut cx.seeing(subqueries, feeds));
+                }
+            }
+            Body::Trigger(action) if !feeds.is_empty() => {
+                let mut cx = cx.seeing(subqueries, &[]);
+                while let Some(change) = feeds[0].next_change(&plan.feeds[0], timed, &cx) {
+                    change.new.into_iter().for_each(|event| trigger::fire(action, event, &mut cx));
+                }
+            }
+            Body::Store { id, .. } if timed => cx.expire_window(*id),
+            Body::Context { levels, .. } => return self.context.as_mut().map(|context| context.settle(levels, timed, &cx)).unwrap_or_default(),
+            _ => {}
+        }
+        if let (Body::Select(select), true) = (&plan.body, timed) {
+            self.select.on_time(select, &mut cx.seeing(subqueries, feeds));
+        }
+        Vec::new()
+    }
+
+    /// Runs part of the statement with all of its state to read.
+    pub fn with_state<T>(&mut self, plan: &Plan, statement: usize, commons: &mut Commons, act: impl FnOnce(&mut SelectState, &mut Cx<'_>) -> T) -> T {
+        let mut cx = Cx::new(commons, plan, statement, self.partition, &self.properties);
+        act(&mut self.select, &mut cx.seeing(&self.subqueries, &self.feeds))
+    }
+
+    #[inline]
+    pub fn deadline(&self, plan: &Plan, commons: &Commons) -> i64 {
+        let own = match &plan.body {
+            Body::Store { id, .. } => commons.stores[*id].get(self.partition.slot).map_or(NEVER, |store| store.deadline(&commons.catalog.stores[*id])),
+            Body::Context { .. } => self.context.as_ref().map_or(NEVER, |context| context.deadline()),
+            _ => self.select.deadline(),
+        };
+        let feeds = self.feeds.iter().zip(&plan.feeds).fold(own, |earliest, (state, feed)| earliest.min(state.deadline(feed)));
+        self.subqueries.iter().zip(&plan.subqueries).fold(feeds, |earliest, (state, subquery)| earliest.min(state.feed.deadline(&subquery.feed)))
+    }
+
+    /// The values that an event must have, for this port, to concern this partition.
+    pub fn key(&self, port: &Port) -> impl Iterator<Item = Value> {
+        struct Properties<'a>(&'a [Value]);
+        impl World for Properties<'_> {
+            fn context(&self, property: usize) -> Value {
+                self.0.get(property).cloned().into()
+            }
+        }
+        port.partition_key.iter().map(|[_, own]| own.eval(&Env::new(&Properties(&self.properties))))
+    }
+}
+
+#[derive(Clone, Copy)]
+enum Arrival<'a> {
+    Event(Input<'a>),
+    Change(&'a Delta),
+}
+
+impl Arrival<'_> {
+    #[inline]
+    fn offer(self, state: &mut FeedState, feed: &Feed, port: &Port, cx: &Cx<'_>) {
+        match self {
+            Arrival::Event(event) => state.accept(feed, port.filter, event, cx),
+            Arrival::Change(change) => state.accept_changes(feed, change, cx),
+        }
+    }
+}
+
+impl<'a> Cause<'a> {
+    #[inline]
+    fn each_port(self, plan: &Plan, mut visit: impl FnMut(&Port, Arrival<'a>)) {
+        match self {
+            Cause::Event(event, ports) => ports.iter().for_each(|&port| visit(&plan.ports[port as usize], Arrival::Event(event))),
+            Cause::Changes(changes) => changes.iter().for_each(|&(port, change)| visit(&plan.ports[port as usize], Arrival::Change(change))),
+            Cause::Time | Cause::Start => {}
+        }
+    }
+}

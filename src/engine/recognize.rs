@@ -1,0 +1,235 @@
+//! `match_recognize`. A partial match is a state of the automaton and a run of its partition's latest rows, so the
+//! rows are kept once for all of them.
+
+use std::collections::{BTreeMap, VecDeque};
+use std::slice::from_ref;
+
+use serde::{Deserialize, Serialize};
+use smallvec::SmallVec;
+
+use super::NEVER;
+use super::collections::{Identity, Keyed};
+use super::commons::Cx;
+use super::delta::{Delta, Events};
+use crate::epl::ast::Skip;
+use crate::expr::{Row, Tuple, Value};
+use crate::plan::model::Recognize;
+
+#[derive(Default, Serialize, Deserialize)]
+pub(super) struct Recognizer {
+    partitions: Keyed<Partition>,
+    /// Matches that wait for their interval to pass, by its end and their first row's number.
+    due: BTreeMap<(i64, u64), Tuple>,
+    arrivals: u64,
+}
+
+#[derive(Default, Serialize, Deserialize)]
+struct Partition {
+    rows: VecDeque<Arrival>,
+    partials: Vec<Partial>,
+    /// Whole matches that wait for their interval.
+    waiting: Vec<Partial>,
+    /// The rows that `prev` can reach, newest first.
+    history: Tuple,
+}
+
+#[derive(Serialize, Deserialize)]
+struct Arrival {
+    row: Value,
+    number: u64,
+    time: i64,
+}
+
+#[derive(Clone, Serialize, Deserialize)]
+struct Partial {
+    /// The number of its first row.
+    begin: u64,
+    /// The states that took its rows, each with how many.
+    runs: SmallVec<[(u32, u32); 3]>,
+}
+
+impl Partial {
+    fn state(&self) -> usize {
+        self.runs.last().map_or(0, |&(state, _)| state as usize)
+    }
+
+    fn len(&self) -> usize {
+        self.runs.iter().map(|&(_, count)| count as usize).sum()
+    }
+
+    fn taking(&self, state: usize) -> Partial {
+        let mut longer = self.clone();
+        match longer.runs.last_mut() {
+            Some((last, count)) if *last as usize == state => *count += 1,
+            _ => longer.runs.push((state as u32, 1)),
+        }
+        longer
+    }
+
+    /// Less is better: the earliest start, and then the most rows for greedy variables and the fewest for reluctant ones.
+    fn rank(&self, plan: &Recognize) -> (u64, Vec<i64>) {
+        let mut counts = vec![0; plan.variables.len()];
+        for &(state, count) in &self.runs {
+            let state = &plan.states[state as usize];
+            counts[state.variable] += state.greedy.map_or(0, |greedy| if greedy { -1 } else { 1 }) * i64::from(count);
+        }
+        (self.begin, counts)
+    }
+}
+
+impl Partition {
+    fn position(&self, number: u64) -> usize {
+        self.rows.partition_point(|row| row.number < number)
+    }
+
+    /// What a variable stands for in a match.
+    fn variable(&self, plan: &Recognize, partial: &Partial, variable: usize) -> Value {
+        let (mut at, mut rows) = (self.position(partial.begin), Vec::new());
+        for &(state, count) in &partial.runs {
+            if plan.states[state as usize].variable == variable {
+                rows.extend(self.rows.range(at..at + count as usize).map(|arrival| arrival.row.clone()));
+            }
+            at += count as usize;
+        }
+        if plan.variables[variable].many && !rows.is_empty() { Value::list(rows) } else { rows.pop().into() }
+    }
+
+    fn measures(&self, plan: &Recognize, partial: &Partial, cx: &Cx<'_>) -> Value {
+        let variables: Vec<_> = (0..plan.variables.len()).map(|variable| self.variable(plan, partial, variable)).collect();
+        plan.measures.eval(&cx.env().on(&variables))
+    }
+
+    /// Offers a row to every partial match and to a new one. Gives the whole matches that end with it, and those
+    /// that could have ended before it and that it does not continue.
+    fn advance(&mut self, plan: &Recognize, arrival: Arrival, streams: &mut [Value], cx: &Cx<'_>) -> (Vec<Partial>, Vec<Partial>) {
+        let (tested, fresh) = (plan.variables.len(), Partial { begin: arrival.number, runs: SmallVec::new() });
+        streams[tested] = arrival.row.clone();
+        if plan.history > 0 {
+            streams[tested + 1] = Value::List(Row::bare(self.history.iter().cloned()));
+        }
+        // A condition that reads no other variable has one answer for all partial matches.
+        let mut answers: SmallVec<[Option<bool>; 8]> = SmallVec::from_elem(None, tested);
+        let (mut longer, mut whole, mut ended) = (Vec::new(), Vec::new(), Vec::new());
+        for partial in self.partials.iter().chain([&fresh]) {
+            let next = if partial.runs.is_empty() { &plan.first } else { &plan.states[partial.state()].next };
+            for &state in next {
+                let (taker, variable) = (&plan.states[state], plan.states[state].variable);
+                let wanted = &plan.variables[variable];
+                let fits = answers[variable].filter(|_| wanted.reads.is_empty()).unwrap_or_else(|| {
+                    wanted.reads.iter().for_each(|&read| streams[read] = self.variable(plan, partial, read));
+                    cx.env().on(streams).passes(&wanted.condition)
+                });
+                answers[variable] = Some(fits);
+                if fits && cx.can_hold(longer.len() * size_of::<Partial>()) {
+                    whole.extend(taker.accepts.then(|| partial.taking(state)));
+                    longer.extend((!taker.next.is_empty()).then(|| partial.taking(state)));
+                }
+            }
+        }
+        if plan.or_terminated {
+            let continues = |waiting: &Partial| longer.iter().any(|partial: &Partial| partial.begin == waiting.begin);
+            ended.extend(self.waiting.extract_if(.., |waiting| !continues(waiting)));
+        }
+        self.partials = longer;
+        if plan.history > 0 {
+            self.history.truncate(plan.history - 1);
+            self.history.insert(0, arrival.row.clone());
+        }
+        self.rows.push_back(arrival);
+        (whole, ended)
+    }
+
+    /// Chooses which matches to report, and drops the partial matches that they rule out.
+    fn report(&mut self, plan: &Recognize, mut matches: Vec<Partial>, cx: &Cx<'_>, out: &mut Events) {
+        if !plan.all_matches {
+            matches = matches.into_iter().min_by_key(|partial| partial.rank(plan)).into_iter().collect();
+        }
+        for found in &matches {
+            out.push(self.measures(plan, found, cx));
+            let last = self.rows[self.position(found.begin) + found.len() - 1].number;
+            let survives = |partial: &Partial| match plan.skip {
+                Skip::PastLastRow => partial.begin > last,
+                Skip::ToNextRow => partial.begin > found.begin,
+                Skip::ToCurrentRow => true,
+            };
+            self.partials.retain(survives);
+            self.waiting.retain(survives);
+        }
+    }
+
+    /// Forgets the rows that no match holds. True if nothing at all is left.
+    fn trim(&mut self) -> bool {
+        let needed = self.partials.iter().chain(&self.waiting).map(|partial| partial.begin).min().unwrap_or(u64::MAX);
+        self.rows.drain(..self.position(needed));
+        self.rows.is_empty() && self.history.is_empty()
+    }
+}
+
+impl Recognizer {
+    pub fn deadline(&self) -> i64 {
+        self.due.first_key_value().map_or(NEVER, |(&(due, _), _)| due)
+    }
+
+    pub fn update(&mut self, plan: &Recognize, change: Delta, cx: &Cx<'_>) -> Delta {
+        let key = |row: &Value| cx.env().on(from_ref(row)).tuple(&plan.partition_by);
+        change.old.iter().for_each(|row| self.withdraw(&key(row), row));
+        let mut out = Delta::default();
+        let mut streams: SmallVec<[Value; 8]> = SmallVec::from_elem(Value::Null, plan.variables.len() + 2);
+        for row in change.new {
+            self.arrivals += 1;
+            let id = self.partitions.find_or_insert(key(&row), Partition::default);
+            let partition = &mut self.partitions[id];
+            let (mut whole, ended) = partition.advance(plan, Arrival { row, number: self.arrivals, time: cx.now() }, &mut streams, cx);
+            if let Some(interval) = plan.interval.as_ref().and_then(|interval| interval.eval(&cx.env())) {
+                let mut deadlines = Vec::new();
+                for found in std::mem::replace(&mut whole, ended) {
+                    let due = interval.after(partition.rows[partition.position(found.begin)].time);
+                    let is_final = plan.or_terminated && !partition.partials.iter().any(|partial| partial.begin == found.begin);
+                    if due <= cx.now() || is_final {
+                        whole.push(found);
+                    } else {
+                        deadlines.push((due, found.begin));
+                        partition.waiting.push(found);
+                    }
+                }
+                self.due.extend(deadlines.into_iter().map(|deadline| (deadline, self.partitions.key(id).clone())));
+            }
+            let partition = &mut self.partitions[id];
+            if !whole.is_empty() {
+                partition.report(plan, whole, cx, &mut out.new);
+            }
+            if partition.trim() {
+                self.partitions.remove(id);
+            }
+        }
+        out
+    }
+
+    /// A row has left the window, and takes with it the partial matches that hold it.
+    fn withdraw(&mut self, key: &[Value], row: &Value) {
+        let Some(id) = self.partitions.find(key) else { return };
+        let partition = &mut self.partitions[id];
+        if let Some(number) = partition.rows.iter().find(|arrival| arrival.row.is(row)).map(|arrival| arrival.number) {
+            partition.partials.retain(|partial| partial.begin > number);
+        }
+        partition.history.retain(|earlier| !earlier.is(row));
+        if partition.trim() {
+            self.partitions.remove(id);
+        }
+    }
+
+    pub fn expire(&mut self, plan: &Recognize, cx: &Cx<'_>) -> Delta {
+        let mut out = Delta::default();
+        while let Some(entry) = self.due.first_entry().filter(|entry| entry.key().0 <= cx.now()) {
+            let ((_, begin), key) = entry.remove_entry();
+            let Some(id) = self.partitions.find(&key) else { continue };
+            let partition = &mut self.partitions[id];
+            let matches = partition.waiting.extract_if(.., |waiting| waiting.begin == begin).collect();
+            partition.report(plan, matches, cx, &mut out.new);
+            if partition.trim() {
+                self.partitions.remove(id);
+            }
+        }
+        out
+    }
+}

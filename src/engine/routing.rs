@@ -1,0 +1,160 @@
+//! Finds the ports that an event concerns. Each distinct condition is evaluated once for a batch, and many
+//! filters on one field's value are found through a hash index, so an event pays only for the statements it reaches.
+
+use std::cmp::Reverse;
+
+use arrow::buffer::BooleanBuffer;
+use foldhash::HashMap;
+use indexmap::IndexMap;
+
+use super::statement::Statement;
+use crate::epl::ast::Comparison;
+use crate::expr::arrays::Columns;
+use crate::expr::{Env, Expr, Field, Input, Nowhere, Value, columns};
+use crate::plan::catalog::Catalog;
+use crate::plan::model::Owner;
+
+/// With fewer values than this, comparing a column with each is faster than hashing it.
+const INDEXED_FROM: usize = 8;
+
+#[derive(Clone, Copy)]
+pub(super) struct Target {
+    pub statement: u32,
+    pub port: u32,
+}
+
+/// The subscriptions to one stream and to those that it inherits from.
+#[derive(Default)]
+pub(super) struct Routes {
+    /// In the order in which statements run.
+    pub targets: Vec<Target>,
+    /// The statements that consume it as a named window.
+    pub consumers: Vec<Target>,
+    /// Its `update istream` statements, in the order in which they apply.
+    pub rewriters: Vec<usize>,
+    conditions: Vec<Expr>,
+    scanned: Vec<Filter>,
+    indexed: Vec<(Field, HashMap<Value, Vec<Filter>>)>,
+}
+
+#[derive(Clone)]
+struct Filter {
+    conditions: Vec<usize>,
+    targets: Vec<u32>,
+}
+
+/// A row of a batch and a target, in a form that sorts by both.
+pub(super) type Hit = u64;
+
+/// The field and the values that a condition lets it have.
+fn allowed_values(condition: &Expr) -> Option<(&Field, Vec<&Value>)> {
+    match condition {
+        // A dynamic field's numbers can equal one of another type, which a key would not.
+        Expr::Compare(Comparison::Equal, pair) if let [Expr::Input(field), Expr::Const(value)] = &**pair => {
+            (!value.is_null() && (!field.is_dynamic() || value.as_bytes().is_some())).then(|| (field, vec![value]))
+        }
+        Expr::Or(parts) => parts.iter().map(allowed_values).reduce(|all, part| {
+            let ((field, mut values), (other, more)) = (all?, part?);
+            values.extend(more);
+            (field == other).then_some((field, values))
+        })?,
+        _ => None,
+    }
+}
+
+impl Routes {
+    pub fn new(stream: usize, statements: &[Statement], catalog: &Catalog) -> Routes {
+        let mut order: Vec<_> = (0..statements.len()).filter(|&at| statements[at].state.suspended.is_none()).collect();
+        order.sort_by_key(|&at| Reverse(statements[at].plan.priority));
+        let (mut routes, ty) = (Routes::default(), &catalog.streams[stream].ty);
+        let (mut conditions, mut filters) = (IndexMap::<String, Expr>::new(), IndexMap::<Vec<usize>, Vec<u32>>::new());
+        for statement in order {
+            let ports = statements[statement].plan.ports.iter().zip(0..);
+            for (port, number) in ports.filter(|(port, _)| port.stream == stream || ty.is_a(catalog.streams[port.stream].ty.name())) {
+                let target = Target { statement: statement as u32, port: number };
+                if port.owner == Owner::Rewrite {
+                    routes.rewriters.push(statement);
+                } else if port.changes {
+                    routes.consumers.push(target);
+                } else {
+                    let mut own: Vec<_> = port.conditions.iter().map(|part| conditions.insert_full(part.signature(), part.clone()).0).collect();
+                    // Cheap conditions go first, so that a regex sees only the rows that pass them.
+                    own.sort_by_key(|&condition| !columns::has_kernel(&conditions[condition]));
+                    filters.entry(own).or_default().push(routes.targets.len() as u32);
+                    routes.targets.push(target);
+                }
+            }
+        }
+        routes.rewriters.sort_by_key(|&at| (statements[at].plan.priority, !statements[at].plan.drops));
+        routes.conditions = conditions.into_values().collect();
+        routes.file(filters.into_iter().map(|(conditions, targets)| Filter { conditions, targets }).collect());
+        routes
+    }
+
+    /// Files each filter under the field that has the most values across all filters.
+    fn file(&mut self, filters: Vec<Filter>) {
+        let keys: Vec<_> = self.conditions.iter().map(allowed_values).collect();
+        let mut variety = HashMap::<&str, usize>::default();
+        keys.iter().flatten().for_each(|(field, values)| *variety.entry(&field.name).or_default() += values.len());
+        for mut filter in filters {
+            let candidates = filter.conditions.iter().enumerate().filter_map(|(at, &condition)| Some((at, keys[condition].as_ref()?)));
+            let best = candidates.max_by_key(|(_, (field, _))| variety[&*field.name]).filter(|(_, (field, _))| variety[&*field.name] >= INDEXED_FROM);
+            let Some((at, (field, values))) = best else {
+                self.scanned.push(filter);
+                continue;
+            };
+            filter.conditions.remove(at);
+            let index = self.indexed.iter().position(|(known, _)| known.name == field.name).unwrap_or_else(|| {
+                self.indexed.push(((*field).clone(), HashMap::default()));
+                self.indexed.len() - 1
+            });
+            for &value in values.iter().collect::<std::collections::BTreeSet<_>>() {
+                self.indexed[index].1.entry(value.clone()).or_default().push(filter.clone());
+            }
+        }
+    }
+
+    #[inline]
+    fn passing<'a>(&'a self, filters: &'a [Filter], event: Input<'a>) -> impl Iterator<Item = u32> {
+        let passes = move |filter: &&Filter| filter.conditions.iter().all(|&condition| self.conditions[condition].holds(&Env::new(&Nowhere).reading(event)));
+        filters.iter().filter(passes).flat_map(|filter| filter.targets.iter().copied())
+    }
+
+    pub fn hits_of_event(&self, event: Input<'_>) -> smallvec::SmallVec<[Hit; 8]> {
+        let found = self.indexed.iter().filter_map(|(field, index)| index.get(&event.get(field)));
+        let mut hits: smallvec::SmallVec<_> = found.chain([&self.scanned]).flat_map(|filters| self.passing(filters, event)).map(Hit::from).collect();
+        hits.sort_unstable();
+        hits
+    }
+
+    pub fn hits_of_batch(&self, batch: &Columns) -> Vec<Hit> {
+        let (mut hits, all) = (Vec::new(), BooleanBuffer::new_set(batch.len));
+        // For each condition, the rows that it has been evaluated for, and those for which it holds.
+        let mut known = HashMap::<usize, (BooleanBuffer, BooleanBuffer)>::default();
+        for filter in &self.scanned {
+            let passing = filter.conditions.iter().fold(all.clone(), |among, &number| {
+                let condition = &self.conditions[number];
+                let (tried, holds) = known.entry(number).or_insert_with(|| {
+                    let rows = if columns::has_kernel(condition) { &all } else { &among };
+                    (rows.clone(), columns::select(condition, batch, rows))
+                });
+                let untried = &among & &!&*tried;
+                if untried.count_set_bits() > 0 {
+                    (*tried, *holds) = (&*tried | &untried, &*holds | &columns::select(condition, batch, &untried));
+                }
+                &among & &*holds
+            });
+            hits.reserve(passing.count_set_bits() * filter.targets.len());
+            passing.set_indices().for_each(|row| hits.extend(filter.targets.iter().map(|&target| (row as Hit) << 32 | Hit::from(target))));
+        }
+        for (field, index) in &self.indexed {
+            let column = batch.column(field);
+            for (row, filters) in (0..batch.len).filter_map(|row| Some((row, index.get(&column.get(row))?))) {
+                hits.extend(self.passing(filters, Input::Cell(batch, row)).map(|target| (row as Hit) << 32 | Hit::from(target)));
+            }
+        }
+        // Each filter gave a sorted run, which this sort merges.
+        hits.sort();
+        hits
+    }
+}

@@ -1,0 +1,103 @@
+//! Decides *what* a statement with an `output` clause keeps between outputs, and emits at each.
+
+use serde::{Deserialize, Serialize};
+
+use super::results::{Made, Maker, Moment, Output, process};
+use crate::engine::collections::Keyed;
+use crate::engine::commons::Cx;
+use crate::engine::delta::{Delta, Events};
+use crate::engine::groups::Groups;
+use crate::epl::ast::Keep;
+use crate::expr::{Tuple, Value};
+use crate::plan::model::{ResultKind as Kind, Select};
+
+#[derive(Default, Serialize, Deserialize)]
+pub(super) struct Held {
+    /// With plain `output every`, changes wait unprocessed, so their expressions see the time of output.
+    deferred: Vec<Delta>,
+    rows: Output,
+    /// For `output last`, each group's row on the insert and on the remove stream.
+    latest: [Keyed<Made>; 2],
+    /// An event of each group that has a row at the next output, and whether the group has changed since the last.
+    groups: Keyed<(Tuple, bool)>,
+}
+
+impl Held {
+    /// Lets a change reach the aggregates while `after` suppresses output.
+    pub fn pass_over(&mut self, select: &Select, keep: Keep, groups: &mut Groups, change: &Delta, cx: &mut Cx<'_>) {
+        let unwindowed = keep == Keep::Snapshot && select.results.kind == Kind::RowPerGroup && !cx.plan.feeds.iter().any(|feed| feed.keeps_events());
+        process(select, groups, change, cx, |moment, maker, streams, group| {
+            if let (Moment::After, true, Some(id)) = (moment, unwindowed, group) {
+                self.groups.insert(maker.groups.key(id).clone(), (streams.into(), false));
+            }
+        });
+    }
+
+    pub fn hold(&mut self, select: &Select, keep: Keep, groups: &mut Groups, change: Delta, cx: &mut Cx<'_>) {
+        let (kind, removes) = (select.results.kind, select.results.removes);
+        match (keep, kind) {
+            (Keep::Snapshot, _) => return self.pass_over(select, keep, groups, &change, cx),
+            (Keep::Default, _) => return self.deferred.push(change),
+            (Keep::All, Kind::Plain | Kind::RowForAll | Kind::RowPerEvent) => {
+                return self.rows.append(Output::of_change(select, groups, &change, cx));
+            }
+            _ => {}
+        }
+        process(select, groups, &change, cx, |moment, maker, streams, group| {
+            let key = group.map(|id| maker.groups.key(id).clone()).unwrap_or_default();
+            match (keep, kind.is_per_event(), moment) {
+                (_, false, Moment::Before) => {
+                    let is_first = self.groups.insert(key, (streams.into(), true)).is_none();
+                    self.rows.old.extend((is_first && removes).then(|| maker.row(streams, group, false)).flatten());
+                }
+                (Keep::Last, true, Moment::Arrived | Moment::Left) if moment == Moment::Arrived || removes => {
+                    let row = maker.row(streams, group, moment == Moment::Arrived);
+                    row.into_iter().for_each(|row| _ = self.latest[usize::from(moment == Moment::Left)].insert(key.clone(), row));
+                }
+                (Keep::All, true, Moment::Arrived) => {
+                    self.groups.insert(key, (streams.into(), true));
+                    self.rows.new.extend(maker.row(streams, group, true));
+                }
+                (Keep::All, true, Moment::Left) => {
+                    let id = self.groups.find_or_insert(key, || (streams.into(), true));
+                    self.groups[id].1 = true;
+                    self.rows.new.extend(maker.row(&self.groups[id].0, group, true));
+                    self.rows.old.extend(removes.then(|| maker.row(streams, group, false)).flatten());
+                }
+                _ => {}
+            }
+        });
+    }
+
+    /// `contents` is what the streams hold, for a snapshot.
+    pub fn release(&mut self, select: &Select, keep: Keep, groups: &mut Groups, contents: Option<Events>, cx: &mut Cx<'_>) -> Output {
+        let (plan, mut output) = (&select.results, std::mem::take(&mut self.rows));
+        let unchanged = self.deferred.is_empty() && self.groups.is_empty() && output.is_empty();
+        for change in std::mem::take(&mut self.deferred) {
+            output.append(Output::of_change(select, groups, &change, cx));
+        }
+        let maker = Maker { plan, groups, env: &cx.env() };
+        let of_groups = |held: &Keyed<(Tuple, bool)>, inserting: bool| {
+            let mut due: Vec<_> = held.iter().filter(|(_, (_, changed))| !(*changed && plan.kind.is_per_event())).collect();
+            // A rollup reports its levels in turn.
+            due.sort_by_key(|(key, _)| key.last().filter(|_| !plan.aggregation.levels.is_empty()).and_then(Value::as_long));
+            due.into_iter().filter_map(|(key, (streams, _))| maker.row_of(streams, key, inserting)).collect::<Vec<_>>()
+        };
+        output.new.extend(of_groups(&self.groups, true));
+        for (rows, latest) in [&mut output.new, &mut output.old].into_iter().zip(std::mem::take(&mut self.latest)) {
+            rows.extend(latest.iter().map(|(_, row)| row.clone()));
+        }
+        match (keep, plan.kind) {
+            (Keep::Snapshot, _) => output.new.extend(maker.standing(&contents.unwrap_or_default(), select.width())),
+            (Keep::First, _) => {}
+            (_, Kind::RowForAll) if unchanged => {
+                output.new.extend(maker.row_of(&[], &[], true));
+                output.old.extend(plan.removes.then(|| maker.row_of(&[], &[], false)).flatten());
+            }
+            (Keep::Last, _) => self.groups = Keyed::default(),
+            (_, Kind::RowPerGroup) if plan.removes => self.rows.old = of_groups(&self.groups, false),
+            _ => self.groups.values_mut().for_each(|(_, changed)| *changed = false),
+        }
+        output
+    }
+}

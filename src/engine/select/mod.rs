@@ -1,0 +1,172 @@
+//! A select at run time: the join or row pattern, `where`, and then results, at once or at a rate.
+
+mod holding;
+mod rate;
+mod results;
+
+use serde::{Deserialize, Serialize};
+
+use self::rate::RateState;
+pub(super) use self::results::{Maker, once};
+use self::results::Output;
+use super::NEVER;
+use super::collections::RowSet;
+use super::commons::Cx;
+use super::delta::{Delta, Events};
+use super::groups::Groups;
+use super::join::{Joiner, join};
+use super::outbox::Kind;
+use super::recognize::Recognizer;
+use crate::epl::ast::{Direction, Keep};
+use crate::expr::Value;
+use crate::plan::model::{Join, ResultKind, Select};
+
+#[derive(Default, Serialize, Deserialize)]
+pub(super) struct SelectState {
+    groups: Groups,
+    /// For a join, each stream's events.
+    sides: Vec<RowSet>,
+    recognizer: Option<Box<Recognizer>>,
+    rate: Option<Box<RateState>>,
+}
+
+impl Select {
+    /// Whether events that leave can change what it emits.
+    pub(super) fn wants_removes(&self) -> bool {
+        self.results.removes || self.results.kind != ResultKind::Plain || self.rate.is_some() || self.recognize.is_some()
+    }
+
+    /// How many events make one combination.
+    fn width(&self) -> usize {
+        self.join.as_ref().map_or(1, |join| join.routes.len())
+    }
+
+    fn passing(&self, events: &mut Events, inserting: bool, cx: &Cx<'_>) {
+        let (Some(condition), env) = (&self.condition, crate::expr::Env { inserting, ..cx.env() }) else { return };
+        match self.width() {
+            1 => events.retain(|event| condition.holds(&env.on(std::slice::from_ref(event)))),
+            width => *events = events.chunks(width).filter(|streams| condition.holds(&env.on(streams))).flatten().cloned().collect(),
+        }
+    }
+
+    #[inline]
+    fn publish(&self, output: Output, cx: &mut Cx<'_>) {
+        if output.is_empty() {
+            return;
+        }
+        let [new, old] = output.finish(&self.results, &cx.env());
+        match self.direction {
+            Direction::Removes => cx.report(Kind::Insert, &old),
+            _ => cx.report(Kind::Insert, &new),
+        }
+        if self.direction == Direction::Both {
+            cx.report(Kind::Remove, &old);
+        }
+        if let Some(insert) = &self.insert {
+            let [new, old] = [(&new, Direction::Removes), (&old, Direction::Inserts)].map(|(rows, not)| rows.iter().filter(move |_| insert.direction != not));
+            new.chain(old).for_each(|row| cx.insert(insert, row));
+        }
+    }
+}
+
+impl SelectState {
+    pub fn new(plan: &Select, cx: &Cx<'_>) -> SelectState {
+        SelectState {
+            groups: Groups::default(),
+            sides: plan.join.iter().flat_map(|join| &join.routes).map(|_| RowSet::default()).collect(),
+            recognizer: plan.recognize.as_ref().map(|_| Box::default()),
+            rate: plan.rate.as_ref().map(|rate| RateState::new(rate, cx).into()),
+        }
+    }
+
+    /// A change of the statement's only stream.
+    #[inline]
+    pub fn update(&mut self, plan: &Select, change: Delta, cx: &mut Cx<'_>) {
+        match self.recognizer.as_mut().zip(plan.recognize.as_ref()) {
+            Some((recognizer, recognize)) => {
+                let matches = recognizer.update(recognize, change, cx);
+                self.process(plan, matches, cx);
+            }
+            None => self.process(plan, change, cx),
+        }
+    }
+
+    /// The changes of all the streams of a join.
+    pub fn update_join(&mut self, plan: &Select, join_plan: &Join, changes: &[Delta], cx: &mut Cx<'_>) {
+        let Some(joined) = join(join_plan, &mut self.sides, changes, plan.wants_removes(), cx) else { return };
+        if !join_plan.unidirectional.is_empty() && plan.results.into_table.is_none() {
+            self.groups = Groups::default();
+        }
+        if !cx.has_failed() {
+            self.process(plan, joined, cx);
+        }
+    }
+
+    #[inline]
+    fn process(&mut self, plan: &Select, mut change: Delta, cx: &mut Cx<'_>) {
+        if plan.condition.is_some() {
+            plan.passing(&mut change.new, true, cx);
+            plan.passing(&mut change.old, false, cx);
+            change.forced = false;
+        }
+        if !change.is_change() {
+            return;
+        }
+        let Some((state, rate)) = self.rate.as_mut().zip(plan.rate.as_ref()) else {
+            let output = Output::of_change(plan, &mut self.groups, &change, cx);
+            return plan.publish(output, cx);
+        };
+        if state.update(plan, rate, &mut self.groups, change, cx) {
+            self.release(plan, cx);
+        }
+    }
+
+    /// Emits what the output rate has held back.
+    fn release(&mut self, plan: &Select, cx: &mut Cx<'_>) {
+        let contents = plan.rate.as_ref().filter(|rate| rate.keep == Keep::Snapshot).and_then(|_| self.contents(plan, cx));
+        if let Some((state, rate)) = self.rate.as_mut().zip(plan.rate.as_ref()) {
+            let output = state.held.release(plan, rate.keep, &mut self.groups, contents, cx);
+            plan.publish(output, cx);
+        }
+    }
+
+    /// The combinations that the streams hold now and that meet `where`; none for a stream that holds nothing.
+    pub fn contents(&self, plan: &Select, cx: &Cx<'_>) -> Option<Events> {
+        let mut events = match &plan.join {
+            Some(join) => Joiner { plan: join, sides: &self.sides, cx }.everything(),
+            None if plan.recognize.is_some() => return None,
+            None if cx.feeds.is_empty() => [Value::Null].into_iter().collect(),
+            None => cx.feeds[0].events()?.into(),
+        };
+        plan.passing(&mut events, true, cx);
+        Some(events)
+    }
+
+    #[inline]
+    pub fn deadline(&self) -> i64 {
+        let rate = self.rate.as_ref().map_or(NEVER, |rate| rate.deadline());
+        self.recognizer.as_ref().map_or(rate, |recognizer| recognizer.deadline().min(rate))
+    }
+
+    pub fn on_time(&mut self, plan: &Select, cx: &mut Cx<'_>) {
+        if let Some((recognizer, recognize)) = self.recognizer.as_mut().zip(plan.recognize.as_ref()) {
+            let matches = recognizer.expire(recognize, cx);
+            self.process(plan, matches, cx);
+        }
+        if self.rate.as_mut().zip(plan.rate.as_ref()).is_some_and(|(state, rate)| state.on_time(rate, cx)) {
+            self.release(plan, cx);
+        }
+    }
+
+    /// A variable that `output when` reads has been set.
+    pub fn on_variable(&mut self, plan: &Select, cx: &Cx<'_>) {
+        self.rate.iter_mut().zip(&plan.rate).for_each(|(state, rate)| state.on_variable(rate, cx));
+    }
+
+    /// The statement's context partition is ending.
+    pub fn terminate(&mut self, plan: &Select, cx: &mut Cx<'_>) {
+        if self.rate.as_mut().zip(plan.rate.as_ref()).is_some_and(|(state, rate)| state.terminate(rate, cx)) {
+            self.release(plan, cx);
+        }
+    }
+}

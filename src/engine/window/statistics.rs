@@ -1,0 +1,110 @@
+//! `size`, `uni`, `weighted_avg`, `linest` and `correl`: each change of a window replaces one row of statistics.
+
+use std::slice::from_ref;
+
+use serde::{Deserialize, Serialize};
+
+use super::WindowState;
+use crate::engine::NEVER;
+use crate::engine::delta::Delta;
+use crate::expr::{Env, Row, Tuple, Value};
+use crate::plan::model::{Statistic, Statistics as Plan, Window};
+
+#[derive(Default, Serialize, Deserialize)]
+pub(in crate::engine) struct Statistics {
+    inner: Option<WindowState>,
+    sums: Sums,
+    extras: Tuple,
+    pub latest: Option<Value>,
+}
+
+#[derive(Default, Serialize, Deserialize)]
+struct Sums {
+    count: i64,
+    x: f64,
+    y: f64,
+    xx: f64,
+    yy: f64,
+    xy: f64,
+}
+
+impl Statistics {
+    pub fn new(inner: Option<&Window>, env: &Env<'_>) -> Statistics {
+        Statistics { inner: inner.map(|inner| WindowState::new(inner, env)), ..Statistics::default() }
+    }
+
+    pub fn deadline(&self, inner: &Window) -> i64 {
+        self.inner.as_ref().map_or(NEVER, |state| state.deadline(inner))
+    }
+
+    pub fn update(&mut self, inner: Option<&Window>, plan: &Plan, change: Delta, env: &Env<'_>) -> Delta {
+        let change = match self.inner.as_mut().zip(inner) {
+            Some((state, inner)) => state.update(inner, change, env),
+            None => change,
+        };
+        self.summarise(plan, change, env)
+    }
+
+    pub fn expire(&mut self, inner: &Window, plan: &Plan, env: &Env<'_>) -> Delta {
+        let change = self.inner.as_mut().map(|state| state.expire(inner, env)).unwrap_or_default();
+        self.summarise(plan, change, env)
+    }
+
+    fn summarise(&mut self, plan: &Plan, change: Delta, env: &Env<'_>) -> Delta {
+        if !change.is_change() {
+            return change;
+        }
+        let before = self.latest.take().unwrap_or_else(|| self.row(plan));
+        for (events, sign) in [(&change.new, 1), (&change.old, -1)] {
+            for event in events {
+                let inputs: Option<Vec<f64>> = env.on(from_ref(event)).tuple(&plan.inputs).iter().map(Value::as_double).collect();
+                inputs.iter().for_each(|inputs| self.sums.add(inputs, sign));
+            }
+        }
+        if let Some(newest) = change.new.last() {
+            self.extras = env.on(from_ref(newest)).tuple(&plan.extras);
+        }
+        let after = self.latest.insert(self.row(plan)).clone();
+        Delta { new: [after].into_iter().collect(), old: [before].into_iter().collect(), forced: false }
+    }
+
+    fn row(&self, plan: &Plan) -> Value {
+        let mut values = self.sums.values(plan.kind);
+        values.extend(self.extras.iter().cloned());
+        values.resize(plan.shape.fields.len(), Value::Null);
+        Row::new(&plan.shape, values).into()
+    }
+}
+
+impl Sums {
+    fn add(&mut self, inputs: &[f64], sign: i64) {
+        let [x, y] = [0, 1].map(|at| inputs.get(at).copied().unwrap_or(0.0));
+        self.count += sign;
+        if self.count <= 0 {
+            return *self = Sums::default();
+        }
+        for (sum, term) in [(&mut self.x, x), (&mut self.y, y), (&mut self.xx, x * x), (&mut self.yy, y * y), (&mut self.xy, x * y)] {
+            *sum += sign as f64 * term;
+        }
+    }
+
+    /// What is undefined is NaN, as in Esper.
+    fn values(&self, kind: Statistic) -> Vec<Value> {
+        let (n, count) = (self.count as f64, Value::Long(self.count));
+        let (spread_x, spread_y, joint) = (self.xx - self.x * self.x / n, self.yy - self.y * self.y / n, self.xy - self.x * self.y / n);
+        let variance = |spread: f64| if self.count < 2 { f64::NAN } else { spread / (n - 1.0) };
+        let of = |sum: f64, spread: f64| [sum / n, (spread / n).sqrt(), variance(spread).sqrt(), sum, variance(spread)];
+        let numbers = |numbers: &[f64]| numbers.iter().map(|&number| Value::Double(number)).collect::<Vec<_>>();
+        let ([mean, population, sample, _, variance], slope) = (of(self.x, spread_x), if spread_x == 0.0 { f64::NAN } else { joint / spread_x });
+        match kind {
+            Statistic::Size => vec![count],
+            Statistic::Univariate => [vec![count], numbers(&[self.x, sample, population, variance, mean])].concat(),
+            Statistic::WeightedAverage => numbers(&[if self.y == 0.0 { f64::NAN } else { self.xy / self.y }]),
+            Statistic::Correlation => numbers(&[joint / (spread_x * spread_y).sqrt()]),
+            Statistic::Regression => {
+                let line = [&[slope, self.y / n - slope * mean][..], &of(self.x, spread_x), &of(self.y, spread_y)].concat();
+                [numbers(&line), vec![count.clone(), count], numbers(&[self.x, self.xx, self.xy, self.y, self.yy])].concat()
+            }
+        }
+    }
+}
