@@ -1,3 +1,36 @@
-//! espial
+//! A continuous query engine: rules in Esper's EPL run incrementally over Arrow batches of events.
+//!
+//! ```
+//! use std::sync::Arc;
+//!
+//! use espial::Engine;
+//! use espial::arrow::array::{RecordBatch, StringArray};
+//!
+//! let mut engine = Engine::new(0);
+//! engine.deploy(
+//!     "links",
+//!     "create schema Link(host string, state string);
+//!      @name('down') select a.host as host from pattern [
+//!        every a=Link(state = 'down') -> (timer:interval(15 sec) and not Link(host = a.host, state = 'up'))];",
+//! )?;
+//!
+//! let (hosts, states) = (StringArray::from(vec!["r1", "r2", "r1"]), StringArray::from(vec!["down", "down", "up"]));
+//! let batch = RecordBatch::try_new(engine.schema("Link")?, vec![Arc::new(hosts), Arc::new(states)])?;
+//! engine.push("Link", &batch, &[1000, 2000, 3000])?;
+//! engine.advance(60_000);
+//!
+//! let results = engine.take_results();
+//! assert_eq!(results[0].times, [17_000]);
+//! assert_eq!(results[0].rows["host"].as_ref(), &StringArray::from(vec!["r2"]));
+//! # Ok::<(), Box<dyn std::error::Error>>(())
+//! ```
+
+mod engine;
 mod epl;
 mod expr;
+mod plan;
+mod scenario;
+
+/// The release of Arrow whose batches the engine takes and gives.
+pub use arrow;
+pub use engine::{Deployment, Diagnostic, Engine, Error, Kind, Results};

@@ -14,8 +14,14 @@ pub(super) enum Accumulator {
     /// No event has entered. The first one gives it its form.
     #[default]
     Empty,
-    Whole { count: i64, sum: i64 },
-    Fraction { count: i64, sum: f64 },
+    Whole {
+        count: i64,
+        sum: i64,
+    },
+    Fraction {
+        count: i64,
+        sum: f64,
+    },
     One(Value),
     Large(Box<Large>),
 }
@@ -23,7 +29,11 @@ pub(super) enum Accumulator {
 #[derive(Serialize, Deserialize)]
 pub(super) enum Large {
     Distinct(Multiset, Accumulator),
-    Moments { count: f64, mean: f64, squares: f64 },
+    Moments {
+        count: f64,
+        mean: f64,
+        squares: f64,
+    },
     Values(Multiset),
     /// The lower and the upper half.
     Halves([Multiset; 2]),
@@ -32,9 +42,19 @@ pub(super) enum Large {
     Window(Queue<Value, Tuple>),
     Sorted(BTreeMap<SortKey, VecDeque<Value>>),
     Best(SortKey, Value),
-    Recent { values: VecDeque<Value>, count: usize },
-    Arrivals { times: VecDeque<i64>, full: bool },
-    Span { quantity: f64, latest: i64, left: Option<i64> },
+    Recent {
+        values: VecDeque<Value>,
+        count: usize,
+    },
+    Arrivals {
+        times: VecDeque<i64>,
+        full: bool,
+    },
+    Span {
+        quantity: f64,
+        latest: i64,
+        left: Option<i64>,
+    },
 }
 
 #[derive(Default, Serialize, Deserialize)]
@@ -91,7 +111,9 @@ impl Accumulator {
         let step = if entering { 1 } else { -1 };
         match (&plan.function, &mut *self) {
             (F::Count | F::SumInt | F::SumLong | F::SumFloat | F::SumDouble | F::Average, _) if value.is_null() => {}
-            (_, Accumulator::Whole { count: 1, .. } | Accumulator::Fraction { count: 1, .. }) if !entering => *self = Accumulator::Empty,
+            (_, Accumulator::Whole { count: 1, .. } | Accumulator::Fraction { count: 1, .. }) if !entering => {
+                *self = Accumulator::Empty
+            }
             (_, Accumulator::Whole { count, sum }) => {
                 *count += step;
                 *sum = sum.wrapping_add(value.as_long().unwrap_or(0).wrapping_mul(step));
@@ -100,7 +122,9 @@ impl Accumulator {
                 *count += step;
                 *sum += value.as_double().unwrap_or(0.0) * step as f64;
             }
-            (F::Count | F::SumInt | F::SumLong, _) if entering => *self = Accumulator::Whole { count: 1, sum: value.as_long().unwrap_or(0) },
+            (F::Count | F::SumInt | F::SumLong, _) if entering => {
+                *self = Accumulator::Whole { count: 1, sum: value.as_long().unwrap_or(0) }
+            }
             (F::SumFloat | F::SumDouble | F::Average, _) if entering => {
                 *self = Accumulator::Fraction { count: 1, sum: value.as_double().unwrap_or(0.0) };
             }
@@ -184,14 +208,18 @@ impl Large {
                 let upper = halves[0].extreme(true).is_some_and(|middle| value > *middle);
                 halves[usize::from(upper)].change(value, entering);
                 let from = usize::from(halves[1].len > halves[0].len);
-                if (from == 1 || halves[0].len > halves[1].len + 1) && let Some(moved) = halves[from].extreme(from == 0).cloned() {
+                if (from == 1 || halves[0].len > halves[1].len + 1)
+                    && let Some(moved) = halves[from].extreme(from == 0).cloned()
+                {
                     halves[from].remove(&moved);
                     halves[1 - from].insert(moved);
                 }
             }
             (Large::Window(values), _) if entering => _ = values.push(env.streams.into(), value),
             (Large::Window(values), _) => _ = values.remove(env.streams),
-            (Large::Sorted(order), F::Sorted(descending)) if entering => order.entry(sort_key(descending)).or_default().push_back(value),
+            (Large::Sorted(order), F::Sorted(descending)) if entering => {
+                order.entry(sort_key(descending)).or_default().push_back(value)
+            }
             (Large::Sorted(order), F::Sorted(descending)) => {
                 let key = sort_key(descending);
                 let Some(tied) = order.get_mut(&key) else { return };
@@ -218,7 +246,8 @@ impl Large {
                 }
             }
             (Large::Span { quantity, latest, left }, _) => {
-                let amount = plan.extras.first().map_or(Some(1.0), |amount| amount.eval(env).as_double()).unwrap_or(0.0);
+                let amount =
+                    plan.extras.first().map_or(Some(1.0), |amount| amount.eval(env).as_double()).unwrap_or(0.0);
                 match value.as_long() {
                     Some(time) if entering => (*quantity, *latest) = (*quantity + amount, time),
                     Some(time) => (*quantity, *left) = (*quantity - amount, Some(time)),
@@ -230,7 +259,12 @@ impl Large {
     }
 
     fn value(&self, plan: &Aggregate, pick: &Pick, env: &Env<'_>) -> Option<Value> {
-        fn choose<'a>(pick: &Pick, env: &Env<'_>, mut forwards: impl Iterator<Item = &'a Value>, mut backwards: impl Iterator<Item = &'a Value>) -> Option<Value> {
+        fn choose<'a>(
+            pick: &Pick,
+            env: &Env<'_>,
+            mut forwards: impl Iterator<Item = &'a Value>,
+            mut backwards: impl Iterator<Item = &'a Value>,
+        ) -> Option<Value> {
             match pick {
                 Pick::All => backwards.next().map(|_| Value::list(forwards.cloned())),
                 Pick::First(index) => forwards.nth(index.eval(env).as_index()?).cloned(),
@@ -242,24 +276,34 @@ impl Large {
             (Large::Contenders(values), _) => values.front()?.clone(),
             (Large::Values(values), F::Extreme { max, .. }) => values.extreme(*max)?.clone(),
             (Large::Values(values), _) => {
-                let numbers = values.counts.iter().map(|(value, &count)| (value.as_double().unwrap_or(0.0), f64::from(count)));
+                let numbers =
+                    values.counts.iter().map(|(value, &count)| (value.as_double().unwrap_or(0.0), f64::from(count)));
                 let total = (values.len > 0).then_some(values.len as f64)?;
                 let mean = numbers.clone().map(|(number, count)| number * count).sum::<f64>() / total;
                 (numbers.map(|(number, count)| (number - mean).abs() * count).sum::<f64>() / total).into()
             }
-            (Large::Moments { count, squares, .. }, _) => (*count > 1.0).then(|| (squares.max(0.0) / (count - 1.0)).sqrt()).into(),
+            (Large::Moments { count, squares, .. }, _) => {
+                (*count > 1.0).then(|| (squares.max(0.0) / (count - 1.0)).sqrt()).into()
+            }
             (Large::Halves([lower, upper]), _) => {
                 let low = lower.extreme(true)?.as_double()?;
                 if lower.len > upper.len { low } else { (low + upper.extreme(false)?.as_double()?) / 2.0 }.into()
             }
-            (Large::Window(values), _) => {
-                choose(pick, env, values.iter().map(|(_, (_, value))| value), values.newest_first().map(|(_, value)| value))?
-            }
+            (Large::Window(values), _) => choose(
+                pick,
+                env,
+                values.iter().map(|(_, (_, value))| value),
+                values.newest_first().map(|(_, value)| value),
+            )?,
             (Large::Sorted(order), _) => choose(pick, env, order.values().flatten(), order.values().flatten().rev())?,
             (Large::Best(_, held), _) => held.clone(),
             (Large::Recent { values, .. }, F::Nth(back)) => values.get(*back)?.clone(),
-            (Large::Arrivals { times, full }, F::RateOver(period)) => full.then(|| times.len() as f64 * 1000.0 / *period as f64).into(),
-            (Large::Span { quantity, latest, left }, _) => (quantity * 1000.0 / latest.saturating_sub((*left)?) as f64).into(),
+            (Large::Arrivals { times, full }, F::RateOver(period)) => {
+                full.then(|| times.len() as f64 * 1000.0 / *period as f64).into()
+            }
+            (Large::Span { quantity, latest, left }, _) => {
+                (quantity * 1000.0 / latest.saturating_sub((*left)?) as f64).into()
+            }
             _ => return None,
         })
     }

@@ -129,8 +129,24 @@ pub(super) struct Cx<'a> {
 
 impl<'a> Cx<'a> {
     #[inline]
-    pub fn new(commons: &'a mut Commons, plan: &'a Plan, statement: usize, partition: Partition, properties: &'a [Value]) -> Cx<'a> {
-        Cx { commons, plan, statement, partition, properties, subqueries: &[], feeds: &[], filtering: false, inside: Cell::new(None) }
+    pub fn new(
+        commons: &'a mut Commons,
+        plan: &'a Plan,
+        statement: usize,
+        partition: Partition,
+        properties: &'a [Value],
+    ) -> Cx<'a> {
+        Cx {
+            commons,
+            plan,
+            statement,
+            partition,
+            properties,
+            subqueries: &[],
+            feeds: &[],
+            filtering: false,
+            inside: Cell::new(None),
+        }
     }
 
     /// The same, with these parts of the statement to read.
@@ -189,10 +205,21 @@ impl<'a> Cx<'a> {
 
     pub fn insert(&mut self, insert: &Insert, row: &Value) {
         let Some(event) = row.as_row().filter(|_| !self.commons.muted) else { return };
-        let level = insert.precedence.as_ref().and_then(|level| level.eval(&self.env().on(std::slice::from_ref(row))).as_long());
-        let work = Work { target: insert.target, row: event.clone(), origin: (self.plan.context, self.partition), precedence: level.unwrap_or(0) };
+        let level = insert
+            .precedence
+            .as_ref()
+            .and_then(|level| level.eval(&self.env().on(std::slice::from_ref(row))).as_long());
+        let work = Work {
+            target: insert.target,
+            row: event.clone(),
+            origin: (self.plan.context, self.partition),
+            precedence: level.unwrap_or(0),
+        };
         let queue = match insert.target {
-            InsertTarget::Store(store) if self.commons.catalog.stores[store].table().is_some() => return _ = self.insert_in_table(store, event),
+            InsertTarget::Store(store) if self.commons.catalog.stores[store].table().is_some() => {
+                self.insert_in_table(store, event);
+                return;
+            }
             InsertTarget::Store(_) => &mut self.commons.urgent,
             InsertTarget::Stream(_) => &mut self.commons.queue,
         };
@@ -237,7 +264,10 @@ impl World for Cx<'_> {
 
     fn variable(&self, id: usize) -> Value {
         let slot = self.partition_of(self.commons.catalog.variables[id].context).slot;
-        let seen = |variable: &Variable| if self.filtering && variable.before.0 == self.commons.step { &variable.before.1 } else { &variable.value }.clone();
+        let seen = |variable: &Variable| {
+            if self.filtering && variable.before.0 == self.commons.step { &variable.before.1 } else { &variable.value }
+                .clone()
+        };
         self.commons.variables[id].get(slot).map(seen).into()
     }
 

@@ -73,13 +73,23 @@ impl ContextState {
     /// The partitions that statements run in, oldest first.
     pub fn leaves(&self) -> Vec<(Partition, Tags)> {
         let leaves = self.nodes.iter().filter(|(_, node)| node.depth == self.levels.len());
-        let mut leaves: Vec<_> = leaves.map(|(slot, node)| (Partition { serial: node.serial, slot }, node.properties.clone())).collect();
+        let mut leaves: Vec<_> =
+            leaves.map(|(slot, node)| (Partition { serial: node.serial, slot }, node.properties.clone())).collect();
         leaves.sort_by_key(|(partition, _)| *partition);
         leaves
     }
 
-    pub fn offer(&mut self, plans: &[Level], (level, end): (usize, bool), filter: usize, event: Input<'_>, cx: &Cx<'_>) {
-        if let (Some(state), Some(pattern)) = (self.levels.get_mut(level), if end { &plans[level].end } else { &plans[level].start }) {
+    pub fn offer(
+        &mut self,
+        plans: &[Level],
+        (level, end): (usize, bool),
+        filter: usize,
+        event: Input<'_>,
+        cx: &Cx<'_>,
+    ) {
+        if let (Some(state), Some(pattern)) =
+            (self.levels.get_mut(level), if end { &plans[level].end } else { &plans[level].start })
+        {
             state.edges[usize::from(end)].offer(pattern, filter, event, cx);
         }
     }
@@ -100,14 +110,19 @@ impl Tree<'_, '_> {
         for _ in 0..MAX_ROUNDS {
             let mut idle = true;
             for (level, end) in (0..self.state.levels.len()).flat_map(|level| [(level, true), (level, false)]) {
-                let Some(pattern) = (if end { &self.plans[level].end } else { &self.plans[level].start }) else { continue };
+                let Some(pattern) = (if end { &self.plans[level].end } else { &self.plans[level].start }) else {
+                    continue;
+                };
                 let machine = &mut self.state.levels[level].edges[usize::from(end)];
                 machine.deliver(pattern, self.cx);
                 if timed {
                     machine.fire_timers(pattern, self.cx);
                 }
                 let matches = std::mem::take(&mut machine.matches);
-                let alive: Vec<_> = matches.into_iter().filter_map(|(id, tags)| Some((id, self.state.nodes.get(id)?.serial, tags))).collect();
+                let alive: Vec<_> = matches
+                    .into_iter()
+                    .filter_map(|(id, tags)| Some((id, self.state.nodes.get(id)?.serial, tags)))
+                    .collect();
                 for (id, serial, tags) in alive {
                     if self.state.nodes.get(id).is_some_and(|node| node.serial == serial) {
                         idle &= !if end { self.close(id, Some(tags)) } else { self.open(id, tags, Some(level)) };
@@ -130,7 +145,8 @@ impl Tree<'_, '_> {
             return self.turns.push(Turn::Opened(Partition { serial: node.serial, slot: id }, properties, cause));
         };
         if let Some(start) = &plan.start {
-            self.state.nodes[id].start = Some(self.state.levels[level].edges[0].start(start, id, properties.clone(), self.cx));
+            self.state.nodes[id].start =
+                Some(self.state.levels[level].edges[0].start(start, id, properties.clone(), self.cx));
         }
         for key in &plan.initial {
             let mut properties = properties.clone();
@@ -143,9 +159,14 @@ impl Tree<'_, '_> {
     fn open(&mut self, parent: Id, mut properties: Tags, cause: Option<usize>) -> bool {
         let (level, env) = (self.state.nodes[parent].depth, self.cx.env());
         let (plan, state) = (&self.plans[level], &mut self.state.levels[level]);
-        let key = plan.distinct.as_ref().map(|keys| keys.iter().map(|key| key.eval(&env.on(&properties))).chain([Value::Long(parent.into())]).collect::<Tuple>());
+        let key = plan.distinct.as_ref().map(|keys| {
+            keys.iter().map(|key| key.eval(&env.on(&properties))).chain([Value::Long(parent.into())]).collect::<Tuple>()
+        });
         let busy = !plan.overlapping && self.state.nodes[parent].children.len() > 0;
-        if busy || !self.cx.can_hold(self.state.nodes.len() * size_of::<Node>()) || key.clone().is_some_and(|key| state.taken.insert(key, ()).is_some()) {
+        if busy
+            || !self.cx.can_hold(self.state.nodes.len() * size_of::<Node>())
+            || key.clone().is_some_and(|key| state.taken.insert(key, ()).is_some())
+        {
             return false;
         }
         properties.resize(properties.len().max(plan.base + Level::FIXED_PROPERTIES), Value::Null);
@@ -155,7 +176,13 @@ impl Tree<'_, '_> {
         properties[plan.base + Level::END_TIME] = end_time.into();
         state.opened = state.opened.wrapping_add(1);
         self.state.created += 1;
-        let id = self.state.nodes.insert(Node { serial: self.state.created, depth: level + 1, properties: properties.clone(), key, ..Node::default() });
+        let id = self.state.nodes.insert(Node {
+            serial: self.state.created,
+            depth: level + 1,
+            properties: properties.clone(),
+            key,
+            ..Node::default()
+        });
         self.state.nodes[id].parent = Some((parent, self.state.nodes[parent].children.push(id)));
         self.state.nodes[id].end = plan.end.as_ref().map(|end| state.edges[1].start(end, id, properties, self.cx));
         if !plan.overlapping {
@@ -178,15 +205,21 @@ impl Tree<'_, '_> {
         if let Some(tags) = &ending {
             self.inherit(id, tags);
         }
-        while let Some(child) = self.state.nodes[id].children.iter().next().map(|(_, &child)| child) {
+        while let Some(place) = self.state.nodes[id].children.first() {
+            let child = self.state.nodes[id].children[place];
             self.close(child, None);
         }
-        let Some(Node { serial, depth, parent: Some((parent, place)), properties, key, start, end, .. }) = self.state.nodes.remove(id) else { return false };
+        let Some(Node { serial, depth, parent: Some((parent, place)), properties, key, start, end, .. }) =
+            self.state.nodes.remove(id)
+        else {
+            return false;
+        };
         self.stop(depth, false, start);
         self.stop(depth - 1, true, end);
         key.iter().for_each(|key| _ = self.state.levels[depth - 1].taken.remove_key(key));
         self.state.nodes[parent].children.remove(place);
-        self.turns.extend((depth == self.plans.len()).then_some(Turn::Closed(Partition { serial, slot: id }, properties)));
+        self.turns
+            .extend((depth == self.plans.len()).then_some(Turn::Closed(Partition { serial, slot: id }, properties)));
         if ending.is_some() && !self.plans[depth - 1].overlapping {
             self.begin(parent, None);
         }
@@ -197,8 +230,17 @@ impl Tree<'_, '_> {
     fn inherit(&mut self, id: Id, tags: &Tags) {
         let node = &mut self.state.nodes[id];
         node.properties.resize(node.properties.len().max(tags.len()), Value::Null);
-        node.properties.iter_mut().zip(tags).filter(|(_, tag)| !tag.is_null()).for_each(|(property, tag)| *property = tag.clone());
-        node.children.iter().map(|(_, &child)| child).collect::<Vec<_>>().into_iter().for_each(|child| self.inherit(child, tags));
+        node.properties
+            .iter_mut()
+            .zip(tags)
+            .filter(|(_, tag)| !tag.is_null())
+            .for_each(|(property, tag)| *property = tag.clone());
+        node.children
+            .iter()
+            .map(|(_, &child)| child)
+            .collect::<Vec<_>>()
+            .into_iter()
+            .for_each(|child| self.inherit(child, tags));
     }
 }
 

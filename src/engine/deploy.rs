@@ -13,9 +13,9 @@ use super::statement::Statement;
 use super::{Engine, Error};
 use crate::epl::{self, Problem, Span};
 use crate::expr::Expr;
+use crate::plan;
 use crate::plan::catalog::{Catalog, Space, Symbol};
 use crate::plan::model::{Body, Pace, Plan};
-use crate::plan;
 
 #[derive(Clone, Serialize, Deserialize)]
 pub(super) struct Module {
@@ -50,15 +50,19 @@ pub(super) struct Blueprint {
 impl Blueprint {
     pub fn of(modules: impl IntoIterator<Item = Module>) -> Result<Blueprint, (String, Error)> {
         let mut catalog = plan::built_in();
-        let plan = |module: Module| module.plan(&mut catalog).map_err(|error| (module.name.clone(), error)).map(|plans| (module, plans));
+        let plan = |module: Module| {
+            module.plan(&mut catalog).map_err(|error| (module.name.clone(), error)).map(|plans| (module, plans))
+        };
         let modules = modules.into_iter().map(plan).collect::<Result<_, _>>()?;
         Ok(Blueprint { whole: true, catalog, modules, heirs: Vec::new() })
     }
 
     /// The statements of one module, each with whether it keeps its state.
     fn statements_of(&self, name: &str) -> impl Iterator<Item = (&Plan, bool)> {
-        let all = self.modules.iter().flat_map(|(module, plans)| plans.iter().map(move |plan| (module, plan))).enumerate();
-        all.filter(move |(_, (module, _))| module.name == name).map(|(at, (_, plan))| (plan, self.heirs.get(at).is_some_and(Option::is_some)))
+        let all =
+            self.modules.iter().flat_map(|(module, plans)| plans.iter().map(move |plan| (module, plan))).enumerate();
+        all.filter(move |(_, (module, _))| module.name == name)
+            .map(|(at, (_, plan))| (plan, self.heirs.get(at).is_some_and(Option::is_some)))
     }
 }
 
@@ -80,14 +84,20 @@ impl Engine {
 
     /// Removes a module and its state, unless another module uses something that it declares.
     pub fn undeploy(&mut self, name: &str) -> Result<(), Error> {
-        let position = self.modules.iter().position(|module| module.name == name).ok_or_else(|| Error::UnknownModule(name.to_owned()))?;
-        let (own, others): (Vec<_>, Vec<_>) = self.statements.iter().partition(|statement| statement.module == position);
+        let position = self
+            .modules
+            .iter()
+            .position(|module| module.name == name)
+            .ok_or_else(|| Error::UnknownModule(name.to_owned()))?;
+        let (own, others): (Vec<_>, Vec<_>) =
+            self.statements.iter().partition(|statement| statement.module == position);
         let declared: BTreeSet<_> = own.iter().flat_map(|statement| &statement.plan.defines).collect();
         let in_use = |user: &str| Error::InUse { module: name.to_owned(), user: user.to_owned() };
         if let Some(user) = others.iter().find(|other| other.plan.uses.iter().any(|symbol| declared.contains(symbol))) {
             return Err(in_use(&self.modules[user.module].name));
         }
-        let mut blueprint = Blueprint::of(self.modules.iter().filter(|module| module.name != name).cloned()).map_err(|(user, _)| in_use(&user))?;
+        let mut blueprint = Blueprint::of(self.modules.iter().filter(|module| module.name != name).cloned())
+            .map_err(|(user, _)| in_use(&user))?;
         blueprint.heirs = self.heirs(&blueprint);
         self.install(blueprint, Vec::new());
         Ok(())
@@ -109,7 +119,8 @@ impl Engine {
                     Blueprint::of(modules)
                 };
                 // It keeps its place, unless it now needs something that a later module declares.
-                let mut blueprint = placed(position).or_else(|(_, error)| placed(self.modules.len() - 1).map_err(|_| error))?;
+                let mut blueprint =
+                    placed(position).or_else(|(_, error)| placed(self.modules.len() - 1).map_err(|_| error))?;
                 blueprint.heirs = self.heirs(&blueprint);
                 blueprint
             }
@@ -124,25 +135,41 @@ impl Engine {
     fn check_unique_index(&self, plan: &Plan, blueprint: &Blueprint) -> epl::Result<()> {
         let Body::UniqueIndex { store, key } = &plan.body else { return Ok(()) };
         let declared = &blueprint.catalog.stores[*store].ty;
-        let running = self.commons.catalog.stores.iter().position(|known| known.ty.name() == declared.name() && known.ty == *declared);
+        let running = self
+            .commons
+            .catalog
+            .stores
+            .iter()
+            .position(|known| known.ty.name() == declared.name() && known.ty == *declared);
         match running.is_some_and(|id| self.commons.stores[id].values().any(|store| store.has_duplicates(key))) {
-            true => Err(Problem::new(plan.span, format!("`{}` already has two rows with one such key", declared.name()))),
+            true => {
+                Err(Problem::new(plan.span, format!("`{}` already has two rows with one such key", declared.name())))
+            }
             false => Ok(()),
         }
     }
 
     fn heirs(&self, blueprint: &Blueprint) -> Vec<Option<usize>> {
         let mut running = BTreeMap::<_, VecDeque<usize>>::new();
-        for (number, statement) in self.statements.iter().enumerate().filter(|(_, statement)| statement.state.suspended.is_none()) {
+        for (number, statement) in
+            self.statements.iter().enumerate().filter(|(_, statement)| statement.state.suspended.is_none())
+        {
             running.entry(self.modules[statement.module].fingerprint(&statement.plan)).or_default().push_back(number);
         }
         // The names whose declarations have kept their state.
         let mut kept = BTreeSet::<&Symbol>::new();
         let mut heirs = Vec::new();
-        for (module, plan) in blueprint.modules.iter().flat_map(|(module, plans)| plans.iter().map(move |plan| (module, plan))) {
-            let fits = plan.uses.iter().all(|symbol| kept.contains(symbol) || same_meaning(symbol, &self.commons.catalog, &blueprint.catalog));
+        for (module, plan) in
+            blueprint.modules.iter().flat_map(|(module, plans)| plans.iter().map(move |plan| (module, plan)))
+        {
+            let fits = plan
+                .uses
+                .iter()
+                .all(|symbol| kept.contains(symbol) || same_meaning(symbol, &self.commons.catalog, &blueprint.catalog));
             let heir = running.get_mut(&module.fingerprint(plan)).and_then(VecDeque::pop_front).filter(|_| fits);
-            kept.extend(plan.defines.iter().filter(|symbol| heir.is_some() && (symbol.0 != Space::Stream || blueprint.catalog.store_of(symbol).is_some())));
+            kept.extend(plan.defines.iter().filter(|symbol| {
+                heir.is_some() && (symbol.0 != Space::Stream || blueprint.catalog.store_of(symbol).is_some())
+            }));
             heirs.push(heir);
         }
         heirs
@@ -150,7 +177,8 @@ impl Engine {
 
     /// Starts a blueprint. A statement takes its state from its heir, else from `restored`, else begins empty.
     pub(super) fn install(&mut self, blueprint: Blueprint, restored: Vec<SavedState>) {
-        let mut states: Vec<_> = blueprint.heirs.iter().map(|heir| heir.map(|number| self.take_state(number))).collect();
+        let mut states: Vec<_> =
+            blueprint.heirs.iter().map(|heir| heir.map(|number| self.take_state(number))).collect();
         states.extend(restored.into_iter().map(Some));
         if blueprint.whole {
             let old = std::mem::take(&mut self.commons);
@@ -189,7 +217,9 @@ impl Engine {
             Body::Store { id, .. } => {
                 commons.stores.push(saved.stores.unwrap_or_default());
                 commons.store_owners.push(number);
-                commons.unique_keys.push(commons.catalog.stores[*id].table().map(|table| table.primary.clone()).into_iter().collect());
+                commons
+                    .unique_keys
+                    .push(commons.catalog.stores[*id].table().map(|table| table.primary.clone()).into_iter().collect());
             }
             Body::Variable { .. } => {
                 commons.variables.push(saved.variables.unwrap_or_default());
@@ -201,8 +231,14 @@ impl Engine {
                 self.members.push(Vec::new());
                 self.context_owners.push(number);
             }
-            Body::Select(select) if let Some(Pace::When(when)) = select.rate.as_ref().and_then(|rate| rate.pace.as_ref()) => {
-                let mut watch = |expr: &Expr| if let Expr::Variable(id) = expr { commons.watchers[*id].push(number) };
+            Body::Select(select)
+                if let Some(Pace::When(when)) = select.rate.as_ref().and_then(|rate| rate.pace.as_ref()) =>
+            {
+                let mut watch = |expr: &Expr| {
+                    if let Expr::Variable(id) = expr {
+                        commons.watchers[*id].push(number)
+                    }
+                };
                 when.condition.iter().for_each(|condition| condition.visit(&mut watch));
             }
             _ => {}
@@ -235,11 +271,16 @@ impl Engine {
     fn wake_contexts(&mut self) {
         for (context, number) in self.context_owners.clone().into_iter().enumerate() {
             let Statement { plan, state, .. } = &mut self.statements[number];
-            let (Body::Context { levels, .. }, Some(state)) = (&plan.body, state.instances.get_mut(0).and_then(|instance| instance.context.as_mut())) else { continue };
+            let (Body::Context { levels, .. }, Some(state)) =
+                (&plan.body, state.instances.get_mut(0).and_then(|instance| instance.context.as_mut()))
+            else {
+                continue;
+            };
             if self.members[context].is_empty() {
                 **state = Default::default();
             } else if !state.is_active() {
-                let turns = state.activate(levels, &Cx::new(&mut self.commons, plan, number, Partition::default(), &[]));
+                let turns =
+                    state.activate(levels, &Cx::new(&mut self.commons, plan, number, Partition::default(), &[]));
                 self.commons.alarms.set(number, Partition::default(), state.deadline());
                 self.supervise(number);
                 self.commons.muted = true;
@@ -256,7 +297,15 @@ fn same_meaning((space, name): &Symbol, old: &Catalog, new: &Catalog) -> bool {
     match space {
         Space::Stream => {
             let [before, after] = [&old.streams[before], &new.streams[after]];
-            let form = |stream: &crate::plan::catalog::Stream| (stream.ty.clone(), stream.ty.start.clone(), stream.ty.end.clone(), stream.ty.ancestors.clone(), stream.ty.open);
+            let form = |stream: &crate::plan::catalog::Stream| {
+                (
+                    stream.ty.clone(),
+                    stream.ty.start.clone(),
+                    stream.ty.end.clone(),
+                    stream.ty.ancestors.clone(),
+                    stream.ty.open,
+                )
+            };
             before.store.is_none() && after.store.is_none() && form(before) == form(after)
         }
         Space::Variable => {

@@ -27,7 +27,9 @@ pub(super) struct Event<'a> {
 impl Engine {
     pub(super) fn routes(&mut self, stream: usize) -> Arc<Routes> {
         self.routes.resize(self.commons.catalog.streams.len(), None);
-        self.routes[stream].get_or_insert_with(|| Routes::new(stream, &self.statements, &self.commons.catalog).into()).clone()
+        self.routes[stream]
+            .get_or_insert_with(|| Routes::new(stream, &self.statements, &self.commons.catalog).into())
+            .clone()
     }
 
     #[inline]
@@ -48,7 +50,12 @@ impl Engine {
         // An alarm that is set for this same instant while these ring waits for the next round.
         let ringing: SmallVec<[_; 4]> = std::iter::from_fn(|| self.commons.alarms.ring(due)).collect();
         for (statement, partition) in ringing {
-            if self.statements[statement].state.instances.get(partition.slot).is_some_and(|instance| instance.partition == partition) {
+            if self.statements[statement]
+                .state
+                .instances
+                .get(partition.slot)
+                .is_some_and(|instance| instance.partition == partition)
+            {
                 self.run(statement, partition, Cause::Time, None);
             }
         }
@@ -77,9 +84,14 @@ impl Engine {
                 (Body::Columnar(..), Input::Cell(_, row)) if plan.ports[0].stream == event.stream => {
                     self.commons.outbox.push_cell(number, self.commons.now, event.input, row as u32);
                 }
-                _ if plan.context.is_none() => self.run(number, Partition::default(), Cause::Event(event.data, &ports), Some(event)),
+                _ if plan.context.is_none() => {
+                    self.run(number, Partition::default(), Cause::Event(event.data, &ports), Some(event))
+                }
                 _ => {
-                    for share in self.statements[number].concerned(event.data, &ports, self.commons.step).chunk_by(|a, b| a.0 == b.0) {
+                    for share in self.statements[number]
+                        .concerned(event.data, &ports, self.commons.step)
+                        .chunk_by(|a, b| a.0 == b.0)
+                    {
                         let ports: SmallVec<[u32; 4]> = share.iter().map(|&(_, port)| port).collect();
                         self.run(number, share[0].0, Cause::Event(event.data, &ports), None);
                     }
@@ -100,8 +112,14 @@ impl Engine {
             None => vec![0],
         };
         slots.into_iter().any(|slot| {
-            let passes = |_: &mut _, cx: &mut Cx<'_>| plan.feeds.iter().any(|feed| cx.env().reading(event).passes(&feed.condition));
-            statement.state.instances.get_mut(slot).is_some_and(|instance| instance.with_state(plan, number, &mut self.commons, passes))
+            let passes = |_: &mut _, cx: &mut Cx<'_>| {
+                plan.feeds.iter().any(|feed| cx.env().reading(event).passes(&feed.condition))
+            };
+            statement
+                .state
+                .instances
+                .get_mut(slot)
+                .is_some_and(|instance| instance.with_state(plan, number, &mut self.commons, passes))
         })
     }
 
@@ -119,10 +137,16 @@ impl Engine {
         let plan = self.statements[context].plan.clone();
         let Body::Context { id, levels } = &plan.body else { return };
         for turn in turns {
-            let members: Vec<_> = self.members[*id].iter().copied().filter(|&member| self.statements[member].state.suspended.is_none()).collect();
+            let members: Vec<_> = self.members[*id]
+                .iter()
+                .copied()
+                .filter(|&member| self.statements[member].state.suspended.is_none())
+                .collect();
             match turn {
                 Turn::Closed(partition, properties) => {
-                    members.iter().for_each(|&member| self.statements[member].terminate(member, partition, &properties, &mut self.commons));
+                    members.iter().for_each(|&member| {
+                        self.statements[member].terminate(member, partition, &properties, &mut self.commons)
+                    });
                     members.iter().for_each(|&member| self.statements[member].close(partition.slot, &mut self.commons));
                 }
                 Turn::Opened(partition, properties, cause) => {
@@ -131,10 +155,18 @@ impl Engine {
                         self.supervise(member);
                     }
                     match cause.map(|level| &levels[level].replay) {
-                        Some(Replay::Trigger) => event.into_iter().for_each(|event| self.replay(&members, partition, event.stream, event.data)),
+                        Some(Replay::Trigger) => event
+                            .into_iter()
+                            .for_each(|event| self.replay(&members, partition, event.stream, event.data)),
                         Some(Replay::Tags(tags)) => {
-                            for (held, stream) in tags.iter().filter_map(|&(tag, stream)| Some((properties.get(tag)?, stream))) {
-                                let rows = held.as_list().unwrap_or(std::slice::from_ref(held)).iter().filter_map(Value::as_row);
+                            for (held, stream) in
+                                tags.iter().filter_map(|&(tag, stream)| Some((properties.get(tag)?, stream)))
+                            {
+                                let rows = held
+                                    .as_list()
+                                    .unwrap_or(std::slice::from_ref(held))
+                                    .iter()
+                                    .filter_map(Value::as_row);
                                 rows.for_each(|row| self.replay(&members, partition, stream, Input::Row(row)));
                             }
                         }
@@ -152,7 +184,9 @@ impl Engine {
         for member in members {
             let (streams, env) = (&self.commons.catalog.streams, Env::new(&Nowhere).reading(event));
             let ports = self.statements[member].plan.ports.iter().zip(0..).filter(|(port, _)| {
-                !port.changes && streams[stream].ty.is_a(streams[port.stream].ty.name()) && port.conditions.iter().all(|condition| condition.holds(&env))
+                !port.changes
+                    && streams[stream].ty.is_a(streams[port.stream].ty.name())
+                    && port.conditions.iter().all(|condition| condition.holds(&env))
             });
             let ports: Vec<u32> = ports.map(|(_, number)| number).collect();
             if !ports.is_empty() {
@@ -182,7 +216,9 @@ impl Engine {
         self.commons.step += 1;
         match target {
             InsertTarget::Stream(stream) => self.route_row(stream, row, None),
-            InsertTarget::Store(store) if let StoreKind::Window { stream, .. } = self.commons.catalog.stores[store].kind => {
+            InsertTarget::Store(store)
+                if let StoreKind::Window { stream, .. } = self.commons.catalog.stores[store].kind =>
+            {
                 self.route_row(stream, row, Some(origin));
             }
             InsertTarget::Store(_) => {}
@@ -192,7 +228,9 @@ impl Engine {
     /// Takes an event that is a row through `update istream`, into its named window if it has one, and to its readers.
     pub(super) fn route_row(&mut self, stream: usize, row: Row, origin: Option<(Option<usize>, Partition)>) {
         let routes = self.routes(stream);
-        let Some(row) = routes.rewriters.iter().try_fold(row, |row, &rewriter| self.rewrite(rewriter, row)) else { return };
+        let Some(row) = routes.rewriters.iter().try_fold(row, |row, &rewriter| self.rewrite(rewriter, row)) else {
+            return;
+        };
         if let Some(store) = self.commons.catalog.streams[stream].store {
             let (owner, context) = (self.commons.store_owners[store], self.commons.catalog.stores[store].context);
             let statement = &mut self.statements[owner];
@@ -203,7 +241,14 @@ impl Engine {
                 _ => statement.partitions(),
             };
             for partition in partitions {
-                let Some(instance) = statement.state.instances.get_mut(partition.slot).filter(|instance| instance.partition == partition) else { continue };
+                let Some(instance) = statement
+                    .state
+                    .instances
+                    .get_mut(partition.slot)
+                    .filter(|instance| instance.partition == partition)
+                else {
+                    continue;
+                };
                 instance.with_state(&statement.plan, owner, &mut self.commons, |_, cx| {
                     let row = Value::Event(row.copy());
                     if cx.admits(store, &row, &[]) {
@@ -220,7 +265,9 @@ impl Engine {
     /// The event as an `update istream` leaves it, unless that drops it.
     fn rewrite(&mut self, number: usize, row: Row) -> Option<Row> {
         let statement = &mut self.statements[number];
-        let (Body::Rewrite { condition, assignments }, Some(instance)) = (&statement.plan.body, statement.state.instances.get_mut(0)) else {
+        let (Body::Rewrite { condition, assignments }, Some(instance)) =
+            (&statement.plan.body, statement.state.instances.get_mut(0))
+        else {
             return Some(row);
         };
         statement.state.events_in += 1;
@@ -250,7 +297,11 @@ impl Engine {
             for target in &self.routes(stream).consumers {
                 let statement = &self.statements[target.statement as usize];
                 let rank = (std::cmp::Reverse(statement.plan.priority), target.statement as usize);
-                let own = if declared.context.is_some() || statement.plan.context.is_none() { vec![*partition] } else { statement.partitions() };
+                let own = if declared.context.is_some() || statement.plan.context.is_none() {
+                    vec![*partition]
+                } else {
+                    statement.partitions()
+                };
                 deliveries.extend(own.into_iter().map(|partition| ((rank, partition), (target.port, change))));
             }
         }
@@ -260,7 +311,12 @@ impl Engine {
             let statement = &mut self.statements[number].state;
             if statement.instances.get(partition.slot).is_some_and(|instance| instance.partition == partition) {
                 statement.events_in += 1;
-                self.run(number, partition, Cause::Changes(&own.iter().map(|&(_, change)| change).collect::<Vec<_>>()), None);
+                self.run(
+                    number,
+                    partition,
+                    Cause::Changes(&own.iter().map(|&(_, change)| change).collect::<Vec<_>>()),
+                    None,
+                );
             }
         }
     }
@@ -270,8 +326,13 @@ impl Engine {
         for number in self.commons.watchers[variable].clone() {
             let statement = &mut self.statements[number];
             for partition in if everywhere { statement.partitions() } else { vec![changed_in] } {
-                let (Body::Select(select), Some(instance)) = (&statement.plan.body, statement.state.instances.get_mut(partition.slot)) else { continue };
-                instance.with_state(&statement.plan, number, &mut self.commons, |state, cx| state.on_variable(select, cx));
+                let (Body::Select(select), Some(instance)) =
+                    (&statement.plan.body, statement.state.instances.get_mut(partition.slot))
+                else {
+                    continue;
+                };
+                instance
+                    .with_state(&statement.plan, number, &mut self.commons, |state, cx| state.on_variable(select, cx));
                 let deadline = instance.deadline(&statement.plan, &self.commons);
                 self.commons.alarms.set(number, instance.partition, deadline);
             }

@@ -64,12 +64,18 @@ pub(super) fn nested_events(steps: &[Contained], event: Value, env: &Env<'_>) ->
 impl FeedState {
     /// A feed whose statement has no use for the remove stream does not mirror a named window.
     pub fn new(plan: &Feed, wants_removes: bool, cx: &Cx<'_>) -> FeedState {
-        let mut state = FeedState { window: plan.window.as_ref().map(|window| WindowState::new(window, &cx.env())), ..FeedState::default() };
+        let mut state = FeedState {
+            window: plan.window.as_ref().map(|window| WindowState::new(window, &cx.env())),
+            ..FeedState::default()
+        };
         match &plan.origin {
             Origin::Pattern(pattern) => _ = state.machine.insert(Box::default()).start(pattern, 0, Tags::new(), cx),
             Origin::Changes(store) if wants_removes => {
                 state.mirror = Some(Box::default());
-                let held = cx.store(*store).map(|found| found.released(&cx.commons.catalog.stores[*store])).unwrap_or_default();
+                let held = cx
+                    .store(*store)
+                    .map(|found| found.released(&cx.commons.catalog.stores[*store]))
+                    .unwrap_or_default();
                 state.accept_changes(plan, &Delta { new: held, ..Delta::default() }, cx);
             }
             _ => {}
@@ -140,7 +146,9 @@ impl FeedState {
             let change = match (self.window.as_mut().zip(plan.window.as_ref()), self.inbox.is_change()) {
                 (None, true) => return Some(std::mem::take(&mut self.inbox)),
                 (Some((state, window)), true) => state.update(window, std::mem::take(&mut self.inbox), &cx.env()),
-                (Some((state, window)), false) if timed && state.deadline(window) <= cx.now() => state.expire(window, &cx.env()),
+                (Some((state, window)), false) if timed && state.deadline(window) <= cx.now() => {
+                    state.expire(window, &cx.env())
+                }
                 _ => return None,
             };
             if change.is_change() {
@@ -151,7 +159,8 @@ impl FeedState {
 
     #[inline]
     pub fn deadline(&self, plan: &Feed) -> i64 {
-        let window = self.window.as_ref().zip(plan.window.as_ref()).map_or(NEVER, |(state, window)| state.deadline(window));
+        let window =
+            self.window.as_ref().zip(plan.window.as_ref()).map_or(NEVER, |(state, window)| state.deadline(window));
         self.machine.as_ref().map_or(window, |machine| machine.deadline().min(window))
     }
 

@@ -33,7 +33,10 @@ impl Group {
     #[inline]
     pub fn apply(&mut self, plan: &Grouping, entering: bool, env: &Env<'_>) {
         self.events = if entering { self.events + 1 } else { self.events.saturating_sub(1) };
-        self.accumulators.iter_mut().zip(&plan.aggregates).for_each(|(state, aggregate)| state.apply(aggregate, entering, env));
+        self.accumulators
+            .iter_mut()
+            .zip(&plan.aggregates)
+            .for_each(|(state, aggregate)| state.apply(aggregate, entering, env));
     }
 }
 
@@ -47,7 +50,11 @@ impl Aggregation {
     pub(super) fn key(&self, level: usize, env: &Env<'_>) -> Tuple {
         let keys = &self.groupings[0].keys;
         let Some(kept) = self.levels.get(level) else { return env.tuple(keys) };
-        keys.iter().zip(kept).map(|(key, kept)| kept.then(|| key.eval(env)).into()).chain([Value::Int(level as i32)]).collect()
+        keys.iter()
+            .zip(kept)
+            .map(|(key, kept)| kept.then(|| key.eval(env)).into())
+            .chain([Value::Int(level as i32)])
+            .collect()
     }
 }
 
@@ -105,13 +112,26 @@ impl Groups {
 
     /// Evaluates with the aggregates of a group, or with those of no events.
     #[inline]
-    pub fn reading<T>(&self, plan: &Aggregation, group: Option<Id>, env: &Env<'_>, read: impl FnOnce(&Env<'_>) -> T) -> T {
+    pub fn reading<T>(
+        &self,
+        plan: &Aggregation,
+        group: Option<Id>,
+        env: &Env<'_>,
+        read: impl FnOnce(&Env<'_>) -> T,
+    ) -> T {
         let key = group.map_or(&[][..], |id| self.main.key(id));
         self.reading_key(plan, key, group, env, read)
     }
 
     #[inline]
-    pub fn reading_key<T>(&self, plan: &Aggregation, key: &[Value], group: Option<Id>, env: &Env<'_>, read: impl FnOnce(&Env<'_>) -> T) -> T {
+    pub fn reading_key<T>(
+        &self,
+        plan: &Aggregation,
+        key: &[Value],
+        group: Option<Id>,
+        env: &Env<'_>,
+        read: impl FnOnce(&Env<'_>) -> T,
+    ) -> T {
         let reader = Reader { plan, groups: self, key, group: group.map(|id| &self.main[id]) };
         read(&Env { aggregates: Some(&reader), ..*env })
     }
@@ -133,7 +153,11 @@ impl Aggregates for Reader<'_> {
                     None => self.group,
                     Some(local) => self.groups.local.get(local).and_then(|groups| groups.get(&env.tuple(&plan.keys))),
                 };
-                group.and_then(|group| group.accumulators.get(*index)).unwrap_or(&Accumulator::Empty).value(&plan.aggregates[*index], pick, env)
+                group.and_then(|group| group.accumulators.get(*index)).unwrap_or(&Accumulator::Empty).value(
+                    &plan.aggregates[*index],
+                    pick,
+                    env,
+                )
             }
             Some(Slot::Key(key)) => self.key.get(*key).cloned().into(),
             Some(Slot::RolledUp(key)) => {

@@ -42,7 +42,13 @@ pub(super) enum Cause<'a> {
 }
 
 impl Instance {
-    pub fn new(plan: &Plan, statement: usize, partition: Partition, properties: Tags, commons: &mut Commons) -> Instance {
+    pub fn new(
+        plan: &Plan,
+        statement: usize,
+        partition: Partition,
+        properties: Tags,
+        commons: &mut Commons,
+    ) -> Instance {
         let mut instance = Instance { partition, properties, born: commons.step, ..Instance::default() };
         let mut cx = Cx::new(commons, plan, statement, partition, &instance.properties);
         instance.subqueries = plan.subqueries.iter().map(|subquery| SubqueryState::new(subquery, &cx)).collect();
@@ -95,7 +101,10 @@ impl Instance {
                     arrival.offer(&mut self.subqueries[at].feed, &plan.subqueries[at].feed, port, &filtering);
                 }
             });
-            self.subqueries.iter_mut().zip(&plan.subqueries).for_each(|(state, subquery)| state.settle(subquery, timed, &cx));
+            self.subqueries
+                .iter_mut()
+                .zip(&plan.subqueries)
+                .for_each(|(state, subquery)| state.settle(subquery, timed, &cx));
         }
         let (subqueries, feeds) = (&self.subqueries, &mut self.feeds);
         match &plan.body {
@@ -103,7 +112,8 @@ impl Instance {
                 let mut changes = SmallVec::<[Delta; 2]>::new();
                 for (state, feed) in feeds.iter_mut().zip(&plan.feeds) {
                     let mut all = Delta::default();
-                    std::iter::from_fn(|| state.next_change(feed, timed, &cx.seeing(subqueries, &[]))).for_each(|change| all.append(change));
+                    std::iter::from_fn(|| state.next_change(feed, timed, &cx.seeing(subqueries, &[])))
+                        .for_each(|change| all.append(change));
                     changes.push(all);
                 }
                 self.select.update_join(select, join, &changes, &mut cx.seeing(subqueries, feeds));
@@ -120,7 +130,9 @@ impl Instance {
                 }
             }
             Body::Store { id, .. } if timed => cx.expire_window(*id),
-            Body::Context { levels, .. } => return self.context.as_mut().map(|context| context.settle(levels, timed, &cx)).unwrap_or_default(),
+            Body::Context { levels, .. } => {
+                return self.context.as_mut().map(|context| context.settle(levels, timed, &cx)).unwrap_or_default();
+            }
             _ => {}
         }
         if let (Body::Select(select), true) = (&plan.body, timed) {
@@ -130,7 +142,13 @@ impl Instance {
     }
 
     /// Runs part of the statement with all of its state to read.
-    pub fn with_state<T>(&mut self, plan: &Plan, statement: usize, commons: &mut Commons, act: impl FnOnce(&mut SelectState, &mut Cx<'_>) -> T) -> T {
+    pub fn with_state<T>(
+        &mut self,
+        plan: &Plan,
+        statement: usize,
+        commons: &mut Commons,
+        act: impl FnOnce(&mut SelectState, &mut Cx<'_>) -> T,
+    ) -> T {
         let mut cx = Cx::new(commons, plan, statement, self.partition, &self.properties);
         act(&mut self.select, &mut cx.seeing(&self.subqueries, &self.feeds))
     }
@@ -138,12 +156,18 @@ impl Instance {
     #[inline]
     pub fn deadline(&self, plan: &Plan, commons: &Commons) -> i64 {
         let own = match &plan.body {
-            Body::Store { id, .. } => commons.stores[*id].get(self.partition.slot).map_or(NEVER, |store| store.deadline(&commons.catalog.stores[*id])),
+            Body::Store { id, .. } => commons.stores[*id]
+                .get(self.partition.slot)
+                .map_or(NEVER, |store| store.deadline(&commons.catalog.stores[*id])),
             Body::Context { .. } => self.context.as_ref().map_or(NEVER, |context| context.deadline()),
             _ => self.select.deadline(),
         };
-        let feeds = self.feeds.iter().zip(&plan.feeds).fold(own, |earliest, (state, feed)| earliest.min(state.deadline(feed)));
-        self.subqueries.iter().zip(&plan.subqueries).fold(feeds, |earliest, (state, subquery)| earliest.min(state.feed.deadline(&subquery.feed)))
+        let feeds =
+            self.feeds.iter().zip(&plan.feeds).fold(own, |earliest, (state, feed)| earliest.min(state.deadline(feed)));
+        self.subqueries
+            .iter()
+            .zip(&plan.subqueries)
+            .fold(feeds, |earliest, (state, subquery)| earliest.min(state.feed.deadline(&subquery.feed)))
     }
 
     /// The values that an event must have, for this port, to concern this partition.
@@ -178,8 +202,12 @@ impl<'a> Cause<'a> {
     #[inline]
     fn each_port(self, plan: &Plan, mut visit: impl FnMut(&Port, Arrival<'a>)) {
         match self {
-            Cause::Event(event, ports) => ports.iter().for_each(|&port| visit(&plan.ports[port as usize], Arrival::Event(event))),
-            Cause::Changes(changes) => changes.iter().for_each(|&(port, change)| visit(&plan.ports[port as usize], Arrival::Change(change))),
+            Cause::Event(event, ports) => {
+                ports.iter().for_each(|&port| visit(&plan.ports[port as usize], Arrival::Event(event)))
+            }
+            Cause::Changes(changes) => {
+                changes.iter().for_each(|&(port, change)| visit(&plan.ports[port as usize], Arrival::Change(change)))
+            }
             Cause::Time | Cause::Start => {}
         }
     }

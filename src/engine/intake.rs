@@ -33,7 +33,8 @@ struct Prepared {
 impl Engine {
     fn prepare(&mut self, stream: usize, batch: &RecordBatch) -> Result<Prepared, Error> {
         let declared = self.commons.catalog.streams[stream].clone();
-        let columns = Columns::new(&declared.ty, batch).map_err(|cause| Error::Batch(format!("in a batch of `{}`, {cause}", declared.ty.name())))?;
+        let columns = Columns::new(&declared.ty, batch)
+            .map_err(|cause| Error::Batch(format!("in a batch of `{}`, {cause}", declared.ty.name())))?;
         let routes = self.routes(stream);
         let by_row = declared.store.is_some() || !routes.rewriters.is_empty();
         let hits = if by_row { Vec::new() } else { routes.hits_of_batch(&columns) };
@@ -64,7 +65,9 @@ impl Engine {
             for hits in prepared.hits.chunk_by(|a, b| a >> 32 == b >> 32) {
                 let row = (hits[0] >> 32) as usize;
                 // The rows that concern no statement still move the clock.
-                let time = times[std::mem::replace(&mut next, row)..row].iter().fold(times[row], |latest, &time| latest.max(time));
+                let time = times[std::mem::replace(&mut next, row)..row]
+                    .iter()
+                    .fold(times[row], |latest, &time| latest.max(time));
                 self.take(&prepared, 0, row, time, hits);
             }
             self.advance_clock(times[next..].iter().copied().max().unwrap_or(i64::MIN));
@@ -80,7 +83,10 @@ impl Engine {
         // For each input, its next row and its next hit.
         let mut cursors = vec![(0, 0); inputs.len()];
         for &input in order {
-            let (Some(batch), Some((row, hit))) = (prepared.get(input as usize), cursors.get_mut(input as usize)) else { continue };
+            let (Some(batch), Some((row, hit))) = (prepared.get(input as usize), cursors.get_mut(input as usize))
+            else {
+                continue;
+            };
             let Some(&time) = inputs[input as usize].times.get(*row) else { continue };
             let count = batch.hits[*hit..].iter().take_while(|&&found| (found >> 32) as usize == *row).count();
             self.take(batch, input, *row, time, &batch.hits[*hit..*hit + count]);
@@ -97,7 +103,11 @@ impl Engine {
         if batch.by_row {
             self.route_row(batch.stream, batch.columns.row(row), None);
         } else {
-            self.deliver(&batch.routes, Event { stream: batch.stream, data: expr::Input::Cell(&batch.columns, row), input }, hits);
+            self.deliver(
+                &batch.routes,
+                Event { stream: batch.stream, data: expr::Input::Cell(&batch.columns, row), input },
+                hits,
+            );
         }
         self.drain();
     }

@@ -13,19 +13,31 @@ pub(super) struct Joiner<'a, 'c> {
 }
 
 /// As in Esper, every side is brought up to date first, and only then are arrivals and departures looked up.
-pub(super) fn join(plan: &Join, sides: &mut [RowSet], changes: &[Delta], wants_removes: bool, cx: &Cx<'_>) -> Option<Delta> {
+pub(super) fn join(
+    plan: &Join,
+    sides: &mut [RowSet],
+    changes: &[Delta],
+    wants_removes: bool,
+    cx: &Cx<'_>,
+) -> Option<Delta> {
     for (stream, (side, change)) in sides.iter_mut().zip(changes).enumerate() {
         if !plan.unidirectional.contains(&stream) && cx.plan.feeds[stream].keeps_events() {
             change.new.iter().for_each(|event| _ = side.insert(event.clone()));
             change.old.iter().for_each(|event| _ = side.remove(event));
         }
     }
-    let drives = |stream: &usize| changes[*stream].is_change() && (plan.unidirectional.is_empty() || plan.unidirectional.contains(stream));
+    let drives = |stream: &usize| {
+        changes[*stream].is_change() && (plan.unidirectional.is_empty() || plan.unidirectional.contains(stream))
+    };
     let driving = (0..changes.len()).filter(drives).count();
     let (joiner, mut joined) = (Joiner { plan, sides, cx }, Delta::default());
     for stream in (0..changes.len()).filter(drives) {
         changes[stream].new.iter().for_each(|event| joiner.combinations(stream, event, &mut joined.new));
-        changes[stream].old.iter().filter(|_| wants_removes).for_each(|event| joiner.combinations(stream, event, &mut joined.old));
+        changes[stream]
+            .old
+            .iter()
+            .filter(|_| wants_removes)
+            .for_each(|event| joiner.combinations(stream, event, &mut joined.old));
     }
     if driving > 1 {
         joined.new = joiner.without_repeats(&joined.new);
@@ -49,7 +61,9 @@ impl Joiner<'_, '_> {
             self.candidates(stream, &Default::default(), &[], &mut |event| events.push(event.clone()));
             events.iter().for_each(|event| self.combinations(stream, event, &mut own));
             // Those with an event of an earlier stream were found from there.
-            found.extend(own.chunks(self.sides.len()).filter(|all| all[..stream].iter().all(Value::is_null)).flatten().cloned());
+            found.extend(
+                own.chunks(self.sides.len()).filter(|all| all[..stream].iter().all(Value::is_null)).flatten().cloned(),
+            );
             if self.plan.routes.iter().flatten().all(Step::is_inner) {
                 break;
             }
@@ -92,7 +106,13 @@ impl Joiner<'_, '_> {
         }
     }
 
-    fn candidates(&self, stream: usize, lookup: &crate::plan::model::Lookup, known: &[Value], visit: &mut dyn FnMut(&Value)) {
+    fn candidates(
+        &self,
+        stream: usize,
+        lookup: &crate::plan::model::Lookup,
+        known: &[Value],
+        visit: &mut dyn FnMut(&Value),
+    ) {
         let (env, feed) = (self.cx.env().on(known), &self.cx.plan.feeds[stream]);
         let mut each = |event: &Value| {
             visit(event);

@@ -98,8 +98,10 @@ pub struct Engine {
 impl Engine {
     /// An engine with no modules, whose clock stands at `time`.
     pub fn new(time: i64) -> Engine {
-        let (commons, modules, statements, routes, context_owners, members, outside_step, suspensions) = Default::default();
-        let mut engine = Engine { commons, modules, statements, routes, context_owners, members, outside_step, suspensions };
+        let (commons, modules, statements, routes, context_owners, members, outside_step, suspensions) =
+            Default::default();
+        let mut engine =
+            Engine { commons, modules, statements, routes, context_owners, members, outside_step, suspensions };
         engine.commons.now = time;
         engine.commons.state_cap = supervision::DEFAULT_STATE_CAP;
         engine.commons.catalog = crate::plan::built_in();
@@ -136,6 +138,8 @@ impl Engine {
     fn stream(&self, name: &str) -> Result<usize, Error> {
         let catalog = &self.commons.catalog;
         let nearest = || crate::epl::nearest(name, catalog.names(Space::Stream)).map(str::to_owned);
-        catalog.find(Space::Stream, name).ok_or_else(|| Error::UnknownStream { name: name.to_owned(), nearest: nearest() })
+        catalog
+            .find(Space::Stream, name)
+            .ok_or_else(|| Error::UnknownStream { name: name.to_owned(), nearest: nearest() })
     }
 }

@@ -120,8 +120,15 @@ impl Outbox {
             cells.sort_by_key(|&(input, ..)| input);
             for cells in std::mem::take(cells).chunk_by(|a, b| a.0 == b.0) {
                 let rows = UInt32Array::from_iter_values(cells.iter().map(|&(_, row, _)| row));
-                let arrays = columns_of(statement).iter().zip(&ty.types).map(|(expr, ty)| columns::evaluate(expr, ty, batch(cells[0].0), &rows));
-                self.ready.push(results(name, arrays::assemble(schema, arrays.collect(), cells.len()), cells.iter().map(|&(.., stamp)| stamp)));
+                let arrays = columns_of(statement)
+                    .iter()
+                    .zip(&ty.types)
+                    .map(|(expr, ty)| columns::evaluate(expr, ty, batch(cells[0].0), &rows));
+                self.ready.push(results(
+                    name,
+                    arrays::assemble(schema, arrays.collect(), cells.len()),
+                    cells.iter().map(|&(.., stamp)| stamp),
+                ));
             }
         }
     }
@@ -131,11 +138,20 @@ impl Outbox {
             let Tray { label: Some((name, ty, schema)), rows, .. } = &mut self.trays[statement] else { continue };
             // An event of a subtype, or of a variant's member, is shown with all its own fields.
             let own_type = |row: &Row| {
-                let shape = row.shape().filter(|shape| !Arc::ptr_eq(shape, &ty.shape) && (ty.open || shape.name != ty.name()))?;
-                let declared = catalog.find(Space::Stream, &shape.name).map(|stream| catalog.streams[stream].ty.clone());
-                declared.or_else(|| ty.open.then(|| EventType::new("", shape.fields.iter().map(|name| (name.clone(), crate::expr::Type::Any))).into()))
+                let shape = row
+                    .shape()
+                    .filter(|shape| !Arc::ptr_eq(shape, &ty.shape) && (ty.open || shape.name != ty.name()))?;
+                let declared =
+                    catalog.find(Space::Stream, &shape.name).map(|stream| catalog.streams[stream].ty.clone());
+                declared.or_else(|| {
+                    ty.open.then(|| {
+                        EventType::new("", shape.fields.iter().map(|name| (name.clone(), crate::expr::Type::Any)))
+                            .into()
+                    })
+                })
             };
-            let typed: Vec<_> = std::mem::take(rows).into_iter().map(|(row, stamp)| (own_type(&row), row, stamp)).collect();
+            let typed: Vec<_> =
+                std::mem::take(rows).into_iter().map(|(row, stamp)| (own_type(&row), row, stamp)).collect();
             for run in typed.chunk_by(|a, b| a.0 == b.0) {
                 let (ty, schema) = run[0].0.as_ref().map_or((&*ty, schema.clone()), |own| (own, own.schema()));
                 let rows: Vec<_> = run.iter().map(|(_, row, _)| row.clone()).collect();

@@ -22,13 +22,26 @@ impl Engine {
         self.begin_outside_step();
         self.commons.refused_duplicate = false;
         let (mut events, mut rows) = (Events::new(), Events::new());
-        let mut instances: Vec<_> = self.partitions_read(&plan).into_iter().map(|(partition, properties)| Instance::new(&plan, ON_DEMAND, partition, properties, &mut self.commons)).collect();
+        let mut instances: Vec<_> = self
+            .partitions_read(&plan)
+            .into_iter()
+            .map(|(partition, properties)| Instance::new(&plan, ON_DEMAND, partition, properties, &mut self.commons))
+            .collect();
         for instance in &mut instances {
             instance.with_state(&plan, ON_DEMAND, &mut self.commons, |state, cx| match &plan.body {
                 Body::Trigger(action) => trigger::fire(action, Value::Null, cx),
                 // With a context of its own, its expressions may read each partition's properties.
-                Body::Select(select) if plan.context.is_some() && select.results.kind == crate::plan::model::ResultKind::Plain && select.results.order.is_empty() => {
-                    rows.extend(once(&select.results, &state.contents(select, cx).unwrap_or_default(), plan.feeds.len().max(1), &cx.env()));
+                Body::Select(select)
+                    if plan.context.is_some()
+                        && select.results.kind == crate::plan::model::ResultKind::Plain
+                        && select.results.order.is_empty() =>
+                {
+                    rows.extend(once(
+                        &select.results,
+                        &state.contents(select, cx).unwrap_or_default(),
+                        plan.feeds.len().max(1),
+                        &cx.env(),
+                    ));
                 }
                 Body::Select(select) => events.extend(state.contents(select, cx).unwrap_or_default()),
                 _ => {}
@@ -41,13 +54,20 @@ impl Engine {
             });
         }
         let failure = self.commons.failure.take().map(|_| "the query needs more memory than a statement may have");
-        let failure = failure.or(self.commons.refused_duplicate.then_some("a row was refused: its primary key or unique index is taken"));
+        let failure = failure.or(self
+            .commons
+            .refused_duplicate
+            .then_some("a row was refused: its primary key or unique index is taken"));
         self.drain();
         if let Some(failure) = failure {
             return Err(refused(Problem::new(plan.span, failure)));
         }
         let nothing = EventType::new("", []);
-        let ty = plan.output.as_deref().filter(|_| matches!(&plan.body, Body::Select(select) if select.insert.is_none())).unwrap_or(&nothing);
+        let ty = plan
+            .output
+            .as_deref()
+            .filter(|_| matches!(&plan.body, Body::Select(select) if select.insert.is_none()))
+            .unwrap_or(&nothing);
         Ok(arrays::batch(ty, &ty.schema(), &rows.iter().filter_map(Value::as_row).cloned().collect::<Vec<_>>()))
     }
 
@@ -57,8 +77,12 @@ impl Engine {
             Body::Trigger(action) if let Trigger::Merge { rows, .. } = &**action => Some(rows.store),
             _ => None,
         };
-        let read = plan.feeds.iter().filter_map(|feed| if let Origin::Store(store) = feed.origin { Some(store) } else { None });
-        let context = plan.context.or_else(|| read.chain(changed).find_map(|store| self.commons.catalog.stores[store].context));
+        let read = plan
+            .feeds
+            .iter()
+            .filter_map(|feed| if let Origin::Store(store) = feed.origin { Some(store) } else { None });
+        let context =
+            plan.context.or_else(|| read.chain(changed).find_map(|store| self.commons.catalog.stores[store].context));
         context.map_or_else(|| vec![Default::default()], |context| self.partitions_of(context))
     }
 }

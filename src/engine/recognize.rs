@@ -95,13 +95,20 @@ impl Partition {
     }
 
     fn measures(&self, plan: &Recognize, partial: &Partial, cx: &Cx<'_>) -> Value {
-        let variables: Vec<_> = (0..plan.variables.len()).map(|variable| self.variable(plan, partial, variable)).collect();
+        let variables: Vec<_> =
+            (0..plan.variables.len()).map(|variable| self.variable(plan, partial, variable)).collect();
         plan.measures.eval(&cx.env().on(&variables))
     }
 
     /// Offers a row to every partial match and to a new one. Gives the whole matches that end with it, and those
     /// that could have ended before it and that it does not continue.
-    fn advance(&mut self, plan: &Recognize, arrival: Arrival, streams: &mut [Value], cx: &Cx<'_>) -> (Vec<Partial>, Vec<Partial>) {
+    fn advance(
+        &mut self,
+        plan: &Recognize,
+        arrival: Arrival,
+        streams: &mut [Value],
+        cx: &Cx<'_>,
+    ) -> (Vec<Partial>, Vec<Partial>) {
         let (tested, fresh) = (plan.variables.len(), Partial { begin: arrival.number, runs: SmallVec::new() });
         streams[tested] = arrival.row.clone();
         if plan.history > 0 {
@@ -179,12 +186,14 @@ impl Recognizer {
             self.arrivals += 1;
             let id = self.partitions.find_or_insert(key(&row), Partition::default);
             let partition = &mut self.partitions[id];
-            let (mut whole, ended) = partition.advance(plan, Arrival { row, number: self.arrivals, time: cx.now() }, &mut streams, cx);
+            let (mut whole, ended) =
+                partition.advance(plan, Arrival { row, number: self.arrivals, time: cx.now() }, &mut streams, cx);
             if let Some(interval) = plan.interval.as_ref().and_then(|interval| interval.eval(&cx.env())) {
                 let mut deadlines = Vec::new();
                 for found in std::mem::replace(&mut whole, ended) {
                     let due = interval.after(partition.rows[partition.position(found.begin)].time);
-                    let is_final = plan.or_terminated && !partition.partials.iter().any(|partial| partial.begin == found.begin);
+                    let is_final =
+                        plan.or_terminated && !partition.partials.iter().any(|partial| partial.begin == found.begin);
                     if due <= cx.now() || is_final {
                         whole.push(found);
                     } else {

@@ -41,7 +41,11 @@ impl Deployment {
         &self.warnings
     }
 
-    pub(super) fn new<'a>(module: &Module, plans: impl Iterator<Item = (&'a Plan, bool)>, catalog: &Catalog) -> Deployment {
+    pub(super) fn new<'a>(
+        module: &Module,
+        plans: impl Iterator<Item = (&'a Plan, bool)>,
+        catalog: &Catalog,
+    ) -> Deployment {
         let (text, mut statements, mut warnings) = (&*module.text, Vec::new(), Vec::new());
         let (mut line, mut counted) = (1, 0);
         for (plan, kept_state) in plans {
@@ -67,7 +71,8 @@ impl Engine {
         let describe = |(position, module): (usize, &Module)| {
             let first = self.statements.partition_point(|statement| statement.module < position);
             let own = self.statements[first..].iter().take_while(|statement| statement.module == position);
-            let mut deployment = Deployment::new(module, own.map(|statement| (&*statement.plan, false)), &self.commons.catalog);
+            let mut deployment =
+                Deployment::new(module, own.map(|statement| (&*statement.plan, false)), &self.commons.catalog);
             for (report, number) in deployment.statements.iter_mut().zip(first..) {
                 let state = &self.statements[number].state;
                 (report.events_in, report.suspended) = (state.events_in, state.suspended.clone());
@@ -90,8 +95,19 @@ impl Engine {
     pub(crate) fn fields_read(&self, stream: &str) -> Vec<bool> {
         let streams = &self.commons.catalog.streams;
         let Ok(declared) = self.stream(stream).map(|stream| &streams[stream]) else { return Vec::new() };
-        let readers = self.statements.iter().filter(|statement| statement.plan.ports.iter().any(|port| declared.ty.is_a(streams[port.stream].ty.name())));
-        let read: Option<BTreeSet<_>> = readers.map(|statement| statement.plan.fields_read.as_ref()).collect::<Option<Vec<_>>>().map(|all| all.into_iter().flatten().collect());
-        declared.ty.shape.fields.iter().map(|name| declared.store.is_some() || read.as_ref().is_none_or(|read| read.contains(name))).collect()
+        let readers = self.statements.iter().filter(|statement| {
+            statement.plan.ports.iter().any(|port| declared.ty.is_a(streams[port.stream].ty.name()))
+        });
+        let read: Option<BTreeSet<_>> = readers
+            .map(|statement| statement.plan.fields_read.as_ref())
+            .collect::<Option<Vec<_>>>()
+            .map(|all| all.into_iter().flatten().collect());
+        declared
+            .ty
+            .shape
+            .fields
+            .iter()
+            .map(|name| declared.store.is_some() || read.as_ref().is_none_or(|read| read.contains(name)))
+            .collect()
     }
 }

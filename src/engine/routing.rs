@@ -70,14 +70,20 @@ impl Routes {
         let (mut conditions, mut filters) = (IndexMap::<String, Expr>::new(), IndexMap::<Vec<usize>, Vec<u32>>::new());
         for statement in order {
             let ports = statements[statement].plan.ports.iter().zip(0..);
-            for (port, number) in ports.filter(|(port, _)| port.stream == stream || ty.is_a(catalog.streams[port.stream].ty.name())) {
+            for (port, number) in
+                ports.filter(|(port, _)| port.stream == stream || ty.is_a(catalog.streams[port.stream].ty.name()))
+            {
                 let target = Target { statement: statement as u32, port: number };
                 if port.owner == Owner::Rewrite {
                     routes.rewriters.push(statement);
                 } else if port.changes {
                     routes.consumers.push(target);
                 } else {
-                    let mut own: Vec<_> = port.conditions.iter().map(|part| conditions.insert_full(part.signature(), part.clone()).0).collect();
+                    let mut own: Vec<_> = port
+                        .conditions
+                        .iter()
+                        .map(|part| conditions.insert_full(part.signature(), part.clone()).0)
+                        .collect();
                     // Cheap conditions go first, so that a regex sees only the rows that pass them.
                     own.sort_by_key(|&condition| !columns::has_kernel(&conditions[condition]));
                     filters.entry(own).or_default().push(routes.targets.len() as u32);
@@ -97,8 +103,14 @@ impl Routes {
         let mut variety = HashMap::<&str, usize>::default();
         keys.iter().flatten().for_each(|(field, values)| *variety.entry(&field.name).or_default() += values.len());
         for mut filter in filters {
-            let candidates = filter.conditions.iter().enumerate().filter_map(|(at, &condition)| Some((at, keys[condition].as_ref()?)));
-            let best = candidates.max_by_key(|(_, (field, _))| variety[&*field.name]).filter(|(_, (field, _))| variety[&*field.name] >= INDEXED_FROM);
+            let candidates = filter
+                .conditions
+                .iter()
+                .enumerate()
+                .filter_map(|(at, &condition)| Some((at, keys[condition].as_ref()?)));
+            let best = candidates
+                .max_by_key(|(_, (field, _))| variety[&*field.name])
+                .filter(|(_, (field, _))| variety[&*field.name] >= INDEXED_FROM);
             let Some((at, (field, values))) = best else {
                 self.scanned.push(filter);
                 continue;
@@ -116,13 +128,19 @@ impl Routes {
 
     #[inline]
     fn passing<'a>(&'a self, filters: &'a [Filter], event: Input<'a>) -> impl Iterator<Item = u32> {
-        let passes = move |filter: &&Filter| filter.conditions.iter().all(|&condition| self.conditions[condition].holds(&Env::new(&Nowhere).reading(event)));
+        let passes = move |filter: &&Filter| {
+            filter
+                .conditions
+                .iter()
+                .all(|&condition| self.conditions[condition].holds(&Env::new(&Nowhere).reading(event)))
+        };
         filters.iter().filter(passes).flat_map(|filter| filter.targets.iter().copied())
     }
 
     pub fn hits_of_event(&self, event: Input<'_>) -> smallvec::SmallVec<[Hit; 8]> {
         let found = self.indexed.iter().filter_map(|(field, index)| index.get(&event.get(field)));
-        let mut hits: smallvec::SmallVec<_> = found.chain([&self.scanned]).flat_map(|filters| self.passing(filters, event)).map(Hit::from).collect();
+        let mut hits: smallvec::SmallVec<_> =
+            found.chain([&self.scanned]).flat_map(|filters| self.passing(filters, event)).map(Hit::from).collect();
         hits.sort_unstable();
         hits
     }
@@ -145,12 +163,16 @@ impl Routes {
                 &among & &*holds
             });
             hits.reserve(passing.count_set_bits() * filter.targets.len());
-            passing.set_indices().for_each(|row| hits.extend(filter.targets.iter().map(|&target| (row as Hit) << 32 | Hit::from(target))));
+            passing.set_indices().for_each(|row| {
+                hits.extend(filter.targets.iter().map(|&target| (row as Hit) << 32 | Hit::from(target)))
+            });
         }
         for (field, index) in &self.indexed {
             let column = batch.column(field);
             for (row, filters) in (0..batch.len).filter_map(|row| Some((row, index.get(&column.get(row))?))) {
-                hits.extend(self.passing(filters, Input::Cell(batch, row)).map(|target| (row as Hit) << 32 | Hit::from(target)));
+                hits.extend(
+                    self.passing(filters, Input::Cell(batch, row)).map(|target| (row as Hit) << 32 | Hit::from(target)),
+                );
             }
         }
         // Each filter gave a sorted run, which this sort merges.

@@ -36,13 +36,20 @@ pub(super) struct Saved<S, R, V> {
 pub(super) type SavedState = Saved<StatementState, Partitioned<Store>, Partitioned<Variable>>;
 
 impl Engine {
-    pub(super) fn saved_state(&self, number: usize) -> Saved<&StatementState, &Partitioned<Store>, &Partitioned<Variable>> {
+    pub(super) fn saved_state(
+        &self,
+        number: usize,
+    ) -> Saved<&StatementState, &Partitioned<Store>, &Partitioned<Variable>> {
         let (statement, commons) = (&self.statements[number], &self.commons);
         Saved {
             statement: &statement.state,
             rows_out: *commons.outbox.count(number),
             stores: if let Body::Store { id, .. } = statement.plan.body { Some(&commons.stores[id]) } else { None },
-            variables: if let Body::Variable { id, .. } = statement.plan.body { Some(&commons.variables[id]) } else { None },
+            variables: if let Body::Variable { id, .. } = statement.plan.body {
+                Some(&commons.variables[id])
+            } else {
+                None
+            },
         }
     }
 
@@ -51,8 +58,16 @@ impl Engine {
         Saved {
             statement: std::mem::take(&mut statement.state),
             rows_out: *commons.outbox.count(number),
-            stores: if let Body::Store { id, .. } = statement.plan.body { Some(std::mem::take(&mut commons.stores[id])) } else { None },
-            variables: if let Body::Variable { id, .. } = statement.plan.body { Some(std::mem::take(&mut commons.variables[id])) } else { None },
+            stores: if let Body::Store { id, .. } = statement.plan.body {
+                Some(std::mem::take(&mut commons.stores[id]))
+            } else {
+                None
+            },
+            variables: if let Body::Variable { id, .. } = statement.plan.body {
+                Some(std::mem::take(&mut commons.variables[id]))
+            } else {
+                None
+            },
         }
     }
 
@@ -67,7 +82,8 @@ impl Engine {
         };
         let header = [MAGIC, &[FORMAT, 0, 0, 0, 0]].concat();
         let body = header.len();
-        let mut bytes = with_sharing(|| postcard::to_extend(&image, header)).expect("state can always be written to memory");
+        let mut bytes =
+            with_sharing(|| postcard::to_extend(&image, header)).expect("state can always be written to memory");
         let checksum = crc32fast::hash(&bytes[body..]);
         bytes[body - 4..body].copy_from_slice(&checksum.to_le_bytes());
         bytes
@@ -76,7 +92,9 @@ impl Engine {
     /// An engine that answers as the one that the snapshot was taken of would.
     pub fn restore(snapshot: &[u8]) -> Result<Engine, Error> {
         let refuse = |cause: String| Error::Snapshot(format!("the snapshot cannot be read: {cause}"));
-        let Some((&[format, checksum @ ..], body)) = snapshot.strip_prefix(MAGIC).and_then(<[u8]>::split_first_chunk::<5>) else {
+        let Some((&[format, checksum @ ..], body)) =
+            snapshot.strip_prefix(MAGIC).and_then(<[u8]>::split_first_chunk::<5>)
+        else {
             return Err(refuse("it is not a snapshot".into()));
         };
         if format != FORMAT {
@@ -85,7 +103,8 @@ impl Engine {
         if checksum != crc32fast::hash(body).to_le_bytes() {
             return Err(refuse("its checksum is wrong".into()));
         }
-        let image: Image<SavedState> = with_sharing(|| postcard::from_bytes(body)).map_err(|cause| refuse(cause.to_string()))?;
+        let image: Image<SavedState> =
+            with_sharing(|| postcard::from_bytes(body)).map_err(|cause| refuse(cause.to_string()))?;
         let blueprint = Blueprint::of(image.modules).map_err(|(_, error)| refuse(error.to_string()))?;
         let mut engine = Engine::new(image.now);
         engine.commons.outbox.emitted = image.emitted;

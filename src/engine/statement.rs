@@ -49,7 +49,10 @@ impl Statement {
 
     fn file(&mut self, slot: Id) {
         let Some(instance) = self.state.instances.get(slot) else { return };
-        self.partitions.iter_mut().zip(&self.plan.ports).for_each(|(index, port)| index.insert(slot, index.hash(instance.key(port))));
+        self.partitions
+            .iter_mut()
+            .zip(&self.plan.ports)
+            .for_each(|(index, port)| index.insert(slot, index.hash(instance.key(port))));
     }
 
     /// Starts the statement in a partition. What it makes of a named window's existing rows is not emitted.
@@ -65,7 +68,8 @@ impl Statement {
 
     /// Lets the statement say its last in a partition that is ending.
     pub fn terminate(&mut self, number: usize, partition: Partition, properties: &Tags, commons: &mut Commons) {
-        if let (Some(instance), Body::Select(select)) = (self.state.instances.get_mut(partition.slot), &self.plan.body) {
+        if let (Some(instance), Body::Select(select)) = (self.state.instances.get_mut(partition.slot), &self.plan.body)
+        {
             instance.properties = properties.clone();
             instance.with_state(&self.plan, number, commons, |state, cx| state.terminate(select, cx));
         }
@@ -96,8 +100,10 @@ impl Statement {
         let (env, mut found) = (Env::new(&Nowhere).reading(event), SmallVec::new());
         for &port in ports {
             let index = &self.partitions[port as usize];
-            let slots = index.ids(index.hash(self.plan.ports[port as usize].partition_key.iter().map(|[key, _]| key.eval(&env))));
-            let instances = slots.filter_map(|slot| self.state.instances.get(slot)).filter(|instance| instance.born != step);
+            let slots = index
+                .ids(index.hash(self.plan.ports[port as usize].partition_key.iter().map(|[key, _]| key.eval(&env))));
+            let instances =
+                slots.filter_map(|slot| self.state.instances.get(slot)).filter(|instance| instance.born != step);
             found.extend(instances.map(|instance| (instance.partition, port)));
         }
         found.sort_unstable();

@@ -31,9 +31,12 @@ fn key_of(key: &IndexKey, row: &Value) -> Tuple {
 impl Store {
     pub fn new(declared: &Declared, env: &Env<'_>) -> Store {
         match &declared.kind {
-            StoreKind::Window { window, .. } => Store { window: Some(WindowState::new(window, env)), ..Store::default() },
+            StoreKind::Window { window, .. } => {
+                Store { window: Some(WindowState::new(window, env)), ..Store::default() }
+            }
             StoreKind::Table(table) => {
-                let opaque = table.aggregates.iter().map(|aggregate| declared.ty.shape.fields[aggregate.column].clone());
+                let opaque =
+                    table.aggregates.iter().map(|aggregate| declared.ty.shape.fields[aggregate.column].clone());
                 Store { rows: RowSet::with_opaque(opaque.collect()), ..Store::default() }
             }
         }
@@ -75,7 +78,11 @@ impl Store {
     /// A row with its aggregates filled in.
     fn view(&self, declared: &Declared, id: Id, env: &Env<'_>) -> Value {
         match declared.table().filter(|table| !table.aggregates.is_empty()) {
-            Some(table) => Row::new(&declared.ty.shape, (0..declared.ty.types.len()).map(|column| self.column(table, id, column, env))).into(),
+            Some(table) => Row::new(
+                &declared.ty.shape,
+                (0..declared.ty.types.len()).map(|column| self.column(table, id, column, env)),
+            )
+            .into(),
             None => self.rows.row(id).clone(),
         }
     }
@@ -94,7 +101,11 @@ impl Store {
 
     /// Whether a row would repeat a unique key of a row that is staying.
     fn collides(&self, keys: &[IndexKey], row: &Value, leaving: &[Value]) -> bool {
-        keys.iter().any(|key| self.rows.find(key, &key_of(key, row)).is_some_and(|id| !leaving.iter().any(|old| old.is(self.rows.row(id)))))
+        keys.iter().any(|key| {
+            self.rows
+                .find(key, &key_of(key, row))
+                .is_some_and(|id| !leaving.iter().any(|old| old.is(self.rows.row(id))))
+        })
     }
 }
 
@@ -113,9 +124,19 @@ impl Cx<'_> {
     }
 
     /// Visits the rows that pass `filter` and may meet the lookup, until the visitor returns false.
-    pub(super) fn search_store(&self, id: usize, filter: &Option<Expr>, lookup: &Lookup, last: Option<&Value>, env: &Env<'_>, visit: &mut dyn FnMut(&Value) -> bool) {
+    pub(super) fn search_store(
+        &self,
+        id: usize,
+        filter: &Option<Expr>,
+        lookup: &Lookup,
+        last: Option<&Value>,
+        env: &Env<'_>,
+        visit: &mut dyn FnMut(&Value) -> bool,
+    ) {
         let (Some(store), declared) = (self.store(id), &self.commons.catalog.stores[id]) else { return };
-        let mut visit = |row: &Value| !row.as_row().is_some_and(|event| self.env().reading(Input::Row(event)).passes(filter)) || visit(row);
+        let mut visit = |row: &Value| {
+            !row.as_row().is_some_and(|event| self.env().reading(Input::Row(event)).passes(filter)) || visit(row)
+        };
         match &store.window {
             Some(window) if lookup.key.is_empty() => _ = window.events().all(visit),
             _ => store.rows.search(lookup, last, env, |id, _| visit(&store.view(declared, id, env))),
@@ -134,7 +155,13 @@ impl Cx<'_> {
         }
     }
 
-    fn drive_window(&mut self, id: usize, act: impl FnOnce(&mut WindowState, &Window, &Env<'_>) -> Delta, added: &[Value], deleted: &[Value]) {
+    fn drive_window(
+        &mut self,
+        id: usize,
+        act: impl FnOnce(&mut WindowState, &Window, &Env<'_>) -> Delta,
+        added: &[Value],
+        deleted: &[Value],
+    ) {
         // The window is taken out while it works, since its expressions may read other stores.
         let Some(mut state) = self.store_mut(id).and_then(|store| store.window.take()) else { return };
         let declared = &self.commons.catalog.stores[id];
@@ -143,7 +170,8 @@ impl Cx<'_> {
         let (deadline, is_batch, owner) = (state.deadline(window), window.is_batch(), self.commons.store_owners[id]);
         let Some(store) = self.commons.stores[id].get_mut(partition.slot) else { return };
         store.window = Some(state);
-        let (entered, left) = if is_batch { (added, [deleted, &out.new[..]]) } else { (&out.new[..], [&out.old[..], &[]]) };
+        let (entered, left) =
+            if is_batch { (added, [deleted, &out.new[..]]) } else { (&out.new[..], [&out.old[..], &[]]) };
         entered.iter().for_each(|row| _ = store.rows.insert(row.clone()));
         left.into_iter().flatten().for_each(|row| _ = store.rows.remove(row));
         self.commons.alarms.set(owner, partition, deadline);
@@ -158,7 +186,9 @@ impl Cx<'_> {
     pub(super) fn admits(&mut self, id: usize, row: &Value, leaving: &[Value]) -> bool {
         let (Some(store), keys) = (self.store(id), &self.commons.unique_keys[id]) else { return false };
         let replaced = match (&store.window, &self.commons.catalog.stores[id].kind) {
-            (Some(state), StoreKind::Window { window, .. }) if !keys.is_empty() => state.replaced_by(window, row, &self.env()),
+            (Some(state), StoreKind::Window { window, .. }) if !keys.is_empty() => {
+                state.replaced_by(window, row, &self.env())
+            }
             _ => None,
         };
         let collides = !keys.is_empty() && store.collides(keys, row, &[leaving, replaced.as_slice()].concat());
@@ -186,7 +216,9 @@ impl Cx<'_> {
         // The new row gets the id just freed, and so keeps the aggregates.
         new.iter().for_each(|&new| _ = store.rows.insert(new.clone()));
         let states = store.accumulators(table, at).iter_mut().enumerate();
-        states.filter(|(place, _)| new.is_none() || reset.contains(place)).for_each(|(_, state)| *state = Accumulator::Empty);
+        states
+            .filter(|(place, _)| new.is_none() || reset.contains(place))
+            .for_each(|(_, state)| *state = Accumulator::Empty);
         true
     }
 
@@ -201,9 +233,16 @@ impl Cx<'_> {
         });
         let Some(id) = found else { return };
         for (place, aggregate) in &plan.aggregates {
-            let Some(mut state) = self.store_mut(plan.store).map(|store| std::mem::take(&mut store.accumulators(table, id)[*place])) else { return };
+            let Some(mut state) =
+                self.store_mut(plan.store).map(|store| std::mem::take(&mut store.accumulators(table, id)[*place]))
+            else {
+                return;
+            };
             state.apply(aggregate, entering, &self.env().on(streams));
-            self.store_mut(plan.store).into_iter().zip([state]).for_each(|(store, state)| store.accumulators(table, id)[*place] = state);
+            self.store_mut(plan.store)
+                .into_iter()
+                .zip([state])
+                .for_each(|(store, state)| store.accumulators(table, id)[*place] = state);
         }
     }
 }

@@ -37,7 +37,9 @@ impl SubqueryState {
                 continue;
             }
             let aggregation = &plan.results.aggregation;
-            for (event, entering) in change.new.iter().map(|event| (event, true)).chain(change.old.iter().map(|event| (event, false))) {
+            for (event, entering) in
+                change.new.iter().map(|event| (event, true)).chain(change.old.iter().map(|event| (event, false)))
+            {
                 let env = cx.env().on(from_ref(event));
                 if !env.passes(&plan.condition) {
                     continue;
@@ -45,7 +47,11 @@ impl SubqueryState {
                 self.groups.apply(aggregation, entering, &env);
                 if plan.results.kind == ResultKind::RowPerGroup {
                     let key = aggregation.key(0, &env);
-                    _ = if self.groups.find(&key).is_some() { self.examples.insert(key, event.clone()) } else { self.examples.remove_key(&key) };
+                    _ = if self.groups.find(&key).is_some() {
+                        self.examples.insert(key, event.clone())
+                    } else {
+                        self.examples.remove_key(&key)
+                    };
                 }
             }
         }
@@ -69,7 +75,15 @@ impl SubqueryState {
     }
 
     /// Visits the events that meet `where`, until the visitor returns false.
-    fn each(&self, plan: &Subquery, lookup: &Lookup, last: Option<&Value>, env: &Env<'_>, cx: &Cx<'_>, mut visit: impl FnMut(&Env<'_>) -> bool) {
+    fn each(
+        &self,
+        plan: &Subquery,
+        lookup: &Lookup,
+        last: Option<&Value>,
+        env: &Env<'_>,
+        cx: &Cx<'_>,
+        mut visit: impl FnMut(&Env<'_>) -> bool,
+    ) {
         let mut visit = |event: &Value| {
             let env = env.on(from_ref(event));
             !env.passes(&plan.condition) || visit(&env)
@@ -85,7 +99,9 @@ impl SubqueryState {
         let (results, mut rows) = (&plan.results, Events::new());
         let maker = Maker { plan: results, groups: &self.groups, env };
         match (plan.running, results.kind) {
-            (true, ResultKind::RowForAll) => rows.extend(maker.row_of(&[], &env.tuple(&plan.lookup.probes), true).map(|made| made.row)),
+            (true, ResultKind::RowForAll) => {
+                rows.extend(maker.row_of(&[], &env.tuple(&plan.lookup.probes), true).map(|made| made.row))
+            }
             (true, _) => {
                 let made = self.examples.iter().filter_map(|(key, event)| maker.row_of(from_ref(event), key, true));
                 rows.extend(made.take(wanted).map(|made| made.row));
@@ -112,7 +128,8 @@ impl SubqueryState {
             let mut found = false;
             self.each(plan, lookup, Some(value), env, cx, |env| {
                 let selected = lookup.key.equal.last().map(|selected| selected.eval(env)).unwrap_or_default();
-                found = crate::expr::operators::compare(crate::epl::ast::Comparison::Is, &selected, value) == Some(true);
+                found =
+                    crate::expr::operators::compare(crate::epl::ast::Comparison::Is, &selected, value) == Some(true);
                 !found
             });
             found

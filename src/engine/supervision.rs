@@ -26,14 +26,18 @@ impl Engine {
             statement.runs = (self.outside_step, 0);
         }
         statement.runs.1 += 1;
-        if statement.runs.1 > 1 || statement.state.events_in >= statement.state.next_weighing || self.commons.failure.get().is_some() {
+        if statement.runs.1 > 1
+            || statement.state.events_in >= statement.state.next_weighing
+            || self.commons.failure.get().is_some()
+        {
             self.examine(number);
         }
     }
 
     fn examine(&mut self, number: usize) {
         let mut failure = self.commons.failure.take();
-        let (runs, backlog) = (self.statements[number].runs.1, (self.commons.queue.len() + self.commons.urgent.len()) as u64);
+        let (runs, backlog) =
+            (self.statements[number].runs.1, (self.commons.queue.len() + self.commons.urgent.len()) as u64);
         // A loop that multiplies its events fills the queue long before it has run often.
         if (runs % MAX_LOOP == 0 || (runs % 64 == 0 && backlog > 40 * MAX_LOOP)) && self.feeds_itself(number) {
             failure = Some("it is in an endless loop of insert into");
@@ -43,7 +47,8 @@ impl Engine {
             let bytes = self.state_bytes(number);
             // Weighing visits every item once, so it is done the less often the more there are.
             let state = &mut self.statements[number].state;
-            state.next_weighing = state.events_in + (self.commons.state_cap / 4096).clamp(16, 4096).max(bytes / 1024) as u64;
+            state.next_weighing =
+                state.events_in + (self.commons.state_cap / 4096).clamp(16, 4096).max(bytes / 1024) as u64;
             failure = failure.or((bytes > self.commons.state_cap).then_some(OVER_CAP));
         }
         failure.into_iter().for_each(|reason| self.suspend(number, reason));
@@ -57,9 +62,18 @@ impl Engine {
         let mut reached = vec![false; self.statements.len()];
         let (mut pending, streams) = (vec![number], &self.commons.catalog.streams);
         while let Some(writer) = pending.pop() {
-            let is_written = |read: usize| self.statements[writer].plan.writes.iter().any(|&written| streams[written].ty.is_a(streams[read].ty.name()));
+            let is_written = |read: usize| {
+                self.statements[writer]
+                    .plan
+                    .writes
+                    .iter()
+                    .any(|&written| streams[written].ty.is_a(streams[read].ty.name()))
+            };
             for (reader, statement) in self.statements.iter().enumerate() {
-                if statement.state.suspended.is_none() && statement.plan.ports.iter().any(|port| is_written(port.stream)) && !std::mem::replace(&mut reached[reader], true) {
+                if statement.state.suspended.is_none()
+                    && statement.plan.ports.iter().any(|port| is_written(port.stream))
+                    && !std::mem::replace(&mut reached[reader], true)
+                {
                     pending.push(reader);
                 }
             }
@@ -73,12 +87,25 @@ impl Engine {
         if statement.state.suspended.is_some() {
             return;
         }
-        let reason = if reason == OVER_CAP { format!("{reason} of {} bytes", self.commons.state_cap) } else { reason.to_owned() };
+        let reason = if reason == OVER_CAP {
+            format!("{reason} of {} bytes", self.commons.state_cap)
+        } else {
+            reason.to_owned()
+        };
         statement.state.suspended = Some(reason.clone());
         statement.partitions().into_iter().for_each(|partition| statement.close(partition.slot, &mut self.commons));
         let module = &self.modules[statement.module];
-        let name = statement.plan.name.as_deref().map_or_else(|| format!("the statement on line {}", module.line_of(statement.plan.span)), str::to_owned);
-        self.suspensions.push(Suspension { module: module.name.clone(), statement: name, time: self.commons.now, reason });
+        let name = statement
+            .plan
+            .name
+            .as_deref()
+            .map_or_else(|| format!("the statement on line {}", module.line_of(statement.plan.span)), str::to_owned);
+        self.suspensions.push(Suspension {
+            module: module.name.clone(),
+            statement: name,
+            time: self.commons.now,
+            reason,
+        });
         self.routes.clear();
         if let Body::Context { id, .. } = statement.plan.body {
             self.members[id].clone().into_iter().for_each(|member| self.suspend(member, "its context is suspended"));

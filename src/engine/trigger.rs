@@ -26,7 +26,11 @@ pub(super) fn fire(plan: &Trigger, event: Value, cx: &mut Cx<'_>) {
         }
         Trigger::Merge { rows, clauses, report } => {
             let mut change = Delta::default();
-            let found = if clauses.iter().all(|clause| clause.matched.is_none()) { Events::new() } else { matching(rows, &streams, cx) };
+            let found = if clauses.iter().all(|clause| clause.matched.is_none()) {
+                Events::new()
+            } else {
+                matching(rows, &streams, cx)
+            };
             if found.is_empty() {
                 merge(rows.store, clauses, &mut streams, &mut change, cx);
             }
@@ -92,7 +96,9 @@ fn matching(plan: &Rows, streams: &[Value; 3], cx: &Cx<'_>) -> Events {
 /// A copy of the row in stream 0 with each assignment made in turn.
 pub(super) fn update(assignments: &[Assignment], streams: &mut [Value], cx: &Cx<'_>) {
     for Assignment { field, value } in assignments {
-        let Some((row, at)) = streams[0].as_row().and_then(|row| Some((row, row.shape()?.position(field)?))) else { continue };
+        let Some((row, at)) = streams[0].as_row().and_then(|row| Some((row, row.shape()?.position(field)?))) else {
+            continue;
+        };
         streams[0] = row.with(at, value.eval(&cx.env().on(streams))).into();
     }
 }
@@ -100,7 +106,9 @@ pub(super) fn update(assignments: &[Assignment], streams: &mut [Value], cx: &Cx<
 /// Runs the first clause that applies to the row in stream 0, or to there being none.
 fn merge(store: usize, clauses: &[Clause], streams: &mut [Value; 3], change: &mut Delta, cx: &mut Cx<'_>) {
     let matched = !streams[0].is_null();
-    let applies = |clause: &&Clause| clause.matched.is_none_or(|wanted| wanted == matched) && cx.env().on(streams).passes(&clause.condition);
+    let applies = |clause: &&Clause| {
+        clause.matched.is_none_or(|wanted| wanted == matched) && cx.env().on(streams).passes(&clause.condition)
+    };
     let Some(clause) = clauses.iter().find(applies) else { return };
     let (mut updated, mut deleted, mut reset) = (false, false, Vec::new());
     for (action, guard) in &clause.actions {
@@ -110,9 +118,17 @@ fn merge(store: usize, clauses: &[Clause], streams: &mut [Value; 3], change: &mu
         match action {
             Action::Insert(insert, row) => {
                 let row = row.eval(&cx.env().on(streams));
-                match (insert.target == InsertTarget::Store(store), cx.commons.catalog.stores[store].table().is_some(), row.as_row()) {
-                    (true, true, Some(event)) => change.new.extend(cx.insert_in_table(store, event).map(|_| row.clone())),
-                    (true, false, Some(event)) => change.new.extend(cx.admits(store, &row, &change.old).then(|| event.copy().into())),
+                match (
+                    insert.target == InsertTarget::Store(store),
+                    cx.commons.catalog.stores[store].table().is_some(),
+                    row.as_row(),
+                ) {
+                    (true, true, Some(event)) => {
+                        change.new.extend(cx.insert_in_table(store, event).map(|_| row.clone()))
+                    }
+                    (true, false, Some(event)) => {
+                        change.new.extend(cx.admits(store, &row, &change.old).then(|| event.copy().into()))
+                    }
                     _ => cx.insert(insert, &row),
                 }
             }
@@ -126,7 +142,10 @@ fn merge(store: usize, clauses: &[Clause], streams: &mut [Value; 3], change: &mu
         }
     }
     if updated || deleted {
-        let new = streams[0].as_row().filter(|_| !deleted).map(|row| if streams[2].as_row().is_some_and(|old| old.is(row)) { row.copy() } else { row.clone() });
+        let new = streams[0]
+            .as_row()
+            .filter(|_| !deleted)
+            .map(|row| if streams[2].as_row().is_some_and(|old| old.is(row)) { row.copy() } else { row.clone() });
         replace(store, std::mem::take(&mut streams[2]), new.map(Value::Event), &reset, change, cx);
     }
 }

@@ -53,16 +53,51 @@ pub(crate) enum ExprKind {
     And(Vec<Expr>),
     Or(Vec<Expr>),
     Concat(Vec<Expr>),
-    In { value: Box<Expr>, among: Among, negated: bool },
-    Quantified { value: Box<Expr>, op: Comparison, all: bool, among: Among },
-    Range { value: Box<Expr>, bounds: Box<[Expr; 2]>, closed: [bool; 2], negated: bool },
-    Like { value: Box<Expr>, pattern: Box<Expr>, escape: Option<Box<Expr>>, negated: bool },
-    Regexp { value: Box<Expr>, pattern: Box<Expr>, negated: bool },
-    Case { subject: Option<Box<Expr>>, arms: Vec<(Expr, Expr)>, otherwise: Option<Box<Expr>> },
-    Cast { value: Box<Expr>, to: TypeName, format: Option<Box<Expr>> },
+    In {
+        value: Box<Expr>,
+        among: Among,
+        negated: bool,
+    },
+    Quantified {
+        value: Box<Expr>,
+        op: Comparison,
+        all: bool,
+        among: Among,
+    },
+    Range {
+        value: Box<Expr>,
+        bounds: Box<[Expr; 2]>,
+        closed: [bool; 2],
+        negated: bool,
+    },
+    Like {
+        value: Box<Expr>,
+        pattern: Box<Expr>,
+        escape: Option<Box<Expr>>,
+        negated: bool,
+    },
+    Regexp {
+        value: Box<Expr>,
+        pattern: Box<Expr>,
+        negated: bool,
+    },
+    Case {
+        subject: Option<Box<Expr>>,
+        arms: Vec<(Expr, Expr)>,
+        otherwise: Option<Box<Expr>>,
+    },
+    Cast {
+        value: Box<Expr>,
+        to: TypeName,
+        format: Option<Box<Expr>>,
+    },
     Array(Vec<Expr>),
     /// `new int[3]` or `new int[] {1, 2}`.
-    NewArray { of: TypeName, size: Option<Box<Expr>>, items: Vec<Expr> },
+    NewArray {
+        of: TypeName,
+        size: Option<Box<Expr>>,
+        items: Vec<Expr>,
+    },
     New(Vec<(Name, Expr)>),
     Period(Vec<(Expr, Unit)>),
     Subquery(Box<Select>),
@@ -72,7 +107,10 @@ pub(crate) enum ExprKind {
     Star(Option<Name>),
     Named(Name, Box<Expr>),
     Lambda(Vec<Name>, Box<Expr>),
-    Ordered { value: Box<Expr>, descending: bool },
+    Ordered {
+        value: Box<Expr>,
+        descending: bool,
+    },
     /// `(a, b)` or `()`.
     Tuple(Vec<Expr>),
     Cron(Cron),
@@ -169,11 +207,27 @@ pub(crate) enum Body {
     /// `update istream`.
     Rewrite(Update),
     Schema(Schema),
-    Variant { name: Name, members: Option<Vec<Name>> },
+    Variant {
+        name: Name,
+        members: Option<Vec<Name>>,
+    },
     Window(Box<Window>),
-    Table { name: Name, columns: Vec<TableColumn> },
-    Index { unique: bool, name: Name, store: Name, columns: Vec<Expr> },
-    Variable { constant: bool, ty: TypeName, name: Name, initial: Option<Expr> },
+    Table {
+        name: Name,
+        columns: Vec<TableColumn>,
+    },
+    Index {
+        unique: bool,
+        name: Name,
+        store: Name,
+        columns: Vec<Expr>,
+    },
+    Variable {
+        constant: bool,
+        ty: TypeName,
+        name: Name,
+        initial: Option<Expr>,
+    },
     Context(Name, Vec<(Name, Level)>),
     Expression(Declared),
     // The rest are on-demand queries.
@@ -319,7 +373,11 @@ pub(crate) struct Pattern {
 
 #[derive(Clone, Debug)]
 pub(crate) enum PatternKind {
-    Filter { tag: Option<Name>, filter: Filter, consume: Option<i32> },
+    Filter {
+        tag: Option<Name>,
+        filter: Filter,
+        consume: Option<i32>,
+    },
     Observer(Call),
     Every(Box<Pattern>),
     EveryDistinct(Vec<Expr>, Box<Pattern>),
@@ -328,7 +386,12 @@ pub(crate) enum PatternKind {
     Or(Vec<Pattern>),
     /// Each step with the limit written on the arrow before it.
     Sequence(Vec<(Option<Expr>, Pattern)>),
-    Repeat { low: Option<Expr>, high: Option<Expr>, body: Box<Pattern>, until: Option<Box<Pattern>> },
+    Repeat {
+        low: Option<Expr>,
+        high: Option<Expr>,
+        body: Box<Pattern>,
+        until: Option<Box<Pattern>>,
+    },
     Guard(Box<Pattern>, Call),
     While(Box<Pattern>, Expr),
 }
@@ -359,8 +422,17 @@ pub(crate) enum RowPattern {
     Either(Vec<RowPattern>),
     Permute(Vec<RowPattern>),
     /// `?`, `*` or `+`.
-    Quantified { body: Box<RowPattern>, optional: bool, many: bool, greedy: bool },
-    Counted { body: Box<RowPattern>, low: Option<Box<Expr>>, high: Option<Box<Expr>> },
+    Quantified {
+        body: Box<RowPattern>,
+        optional: bool,
+        many: bool,
+        greedy: bool,
+    },
+    Counted {
+        body: Box<RowPattern>,
+        low: Option<Box<Expr>>,
+        high: Option<Box<Expr>>,
+    },
 }
 
 #[derive(Clone, Debug, Default)]
@@ -484,13 +556,5 @@ impl Expr {
     /// This expression as a call of a function, not of a method.
     pub fn as_function(&self) -> Option<&Call> {
         if let ExprKind::Call(call) = &self.kind { call.target.is_none().then_some(call) } else { None }
-    }
-
-    /// The parts of a condition that must all hold.
-    pub fn conjuncts(&self) -> Vec<&Expr> {
-        match &self.kind {
-            ExprKind::And(parts) => parts.iter().flat_map(Expr::conjuncts).collect(),
-            _ => vec![self],
-        }
     }
 }

@@ -87,7 +87,10 @@ impl Problem {
             report = report.element(Level::HELP.message(help));
         }
         Diagnostic {
-            message: self.help.as_ref().map_or_else(|| self.message.clone(), |help| format!("{}; {help}", self.message)),
+            message: self
+                .help
+                .as_ref()
+                .map_or_else(|| self.message.clone(), |help| format!("{}; {help}", self.message)),
             line,
             column: text[line_start..start].chars().count() + 1,
             rendered: Renderer::plain().render(&[report]),

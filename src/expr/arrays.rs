@@ -102,7 +102,11 @@ impl Columns {
             Some(array) => Column::new(array, ty).map_err(|cause| format!("column `{name}` {cause}")),
             None => Ok(Column::Absent),
         };
-        Ok(Columns { shape: ty.shape.clone(), columns: ty.names().zip(&ty.types).map(column).collect::<Result<_, _>>()?, len })
+        Ok(Columns {
+            shape: ty.shape.clone(),
+            columns: ty.names().zip(&ty.types).map(column).collect::<Result<_, _>>()?,
+            len,
+        })
     }
 
     #[inline]
@@ -128,7 +132,9 @@ pub(crate) fn array(ty: &Type, values: &[&Value]) -> ArrayRef {
             Arc::new(each.map(|value| value.as_long().map(|value| value as i32)).collect::<Int32Array>())
         }
         Type::Long => Arc::new(each.map(|value| value.as_long()).collect::<Int64Array>()),
-        Type::Float => Arc::new(each.map(|value| value.as_double().map(|value| value as f32)).collect::<Float32Array>()),
+        Type::Float => {
+            Arc::new(each.map(|value| value.as_double().map(|value| value as f32)).collect::<Float32Array>())
+        }
         Type::Double => Arc::new(each.map(|value| value.as_double()).collect::<Float64Array>()),
         Type::List(element) => {
             let lists = each.map(|value| value.as_list().unwrap_or_default());

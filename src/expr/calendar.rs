@@ -259,8 +259,12 @@ impl DateFormat {
             Piece::Field(letter, width) => strftime(*letter, *width).to_owned(),
         };
         let mut parts = Parsed::new();
-        chrono::format::parse_and_remainder(&mut parts, text, StrftimeItems::new(&self.0.iter().map(piece).collect::<String>()))
-            .ok()?;
+        chrono::format::parse_and_remainder(
+            &mut parts,
+            text,
+            StrftimeItems::new(&self.0.iter().map(piece).collect::<String>()),
+        )
+        .ok()?;
         // Each of these fails, harmlessly, if the text gave that part.
         if parts.year_mod_100().is_none() {
             parts.set_year(1970).ok();

@@ -74,7 +74,8 @@ fn compare(op: Comparison, column: &Column, value: &Value) -> Option<BooleanBuff
 }
 
 fn pack<T: Copy>(values: &[T], test: impl Fn(T) -> bool) -> BooleanBuffer {
-    let word = |chunk: &[T]| chunk.iter().enumerate().fold(0, |word, (bit, &value)| word | u64::from(test(value)) << bit);
+    let word =
+        |chunk: &[T]| chunk.iter().enumerate().fold(0, |word, (bit, &value)| word | u64::from(test(value)) << bit);
     BooleanBuffer::new(values.chunks(64).map(word).collect(), 0, values.len())
 }
 
@@ -103,11 +104,13 @@ pub(crate) fn evaluate(expr: &Expr, ty: &Type, batch: &Columns, rows: &UInt32Arr
     if rows.is_empty() {
         return nulls(ty, 0);
     }
-    kernel(expr, batch, rows).filter(|result| result.data_type() == ty.arrow_field("").data_type() && !ty.is_json()).unwrap_or_else(|| {
-        let value = |&row: &u32| expr.eval(&Env::new(&Nowhere).reading(Input::Cell(batch, row as usize)));
-        let values: Vec<Value> = rows.values().iter().map(value).collect();
-        array(ty, &values.iter().collect::<Vec<_>>())
-    })
+    kernel(expr, batch, rows)
+        .filter(|result| result.data_type() == ty.arrow_field("").data_type() && !ty.is_json())
+        .unwrap_or_else(|| {
+            let value = |&row: &u32| expr.eval(&Env::new(&Nowhere).reading(Input::Cell(batch, row as usize)));
+            let values: Vec<Value> = rows.values().iter().map(value).collect();
+            array(ty, &values.iter().collect::<Vec<_>>())
+        })
 }
 
 fn kernel(expr: &Expr, batch: &Columns, rows: &UInt32Array) -> Option<ArrayRef> {
@@ -147,7 +150,8 @@ fn kernel(expr: &Expr, batch: &Columns, rows: &UInt32Array) -> Option<ArrayRef> 
             Some(Arc::new(BooleanArray::new(found, left.nulls().cloned())))
         }
         Expr::Library(call, args) => {
-            let args: Vec<_> = args.iter().zip(&call.parameters).map(|(arg, ty)| evaluate(arg, ty, batch, rows)).collect();
+            let args: Vec<_> =
+                args.iter().zip(&call.parameters).map(|(arg, ty)| evaluate(arg, ty, batch, rows)).collect();
             call.on_arrays(&args, rows.len())
         }
         _ => None,

@@ -141,7 +141,8 @@ impl Timetable<'_> {
     }
 
     fn allows(&self, date: NaiveDate) -> bool {
-        let (day, last, weekday) = (date.day(), u32::from(date.num_days_in_month()), date.weekday().num_days_from_sunday());
+        let (day, last, weekday) =
+            (date.day(), u32::from(date.num_days_in_month()), date.weekday().num_days_from_sunday());
         let nearest_working = |wanted: u32| match (weekday + 35 + wanted - day) % 7 {
             6 if wanted == 1 => 3,
             6 => wanted - 1,
@@ -157,8 +158,11 @@ impl Timetable<'_> {
             _ => self.allowed[field].contains(&value),
         };
         // As in cron, two lists of days are alternatives.
-        let listed = |field: usize| matches!(self.fields[field], Choice::Value(_) | Choice::Every(_) | Choice::Range(..) | Choice::List(_));
+        let listed = |field: usize| {
+            matches!(self.fields[field], Choice::Value(_) | Choice::Every(_) | Choice::Range(..) | Choice::List(_))
+        };
         let days = [allows(2, day), allows(4, weekday)];
-        self.allowed[3].contains(&date.month()) && if listed(2) && listed(4) { days[0] || days[1] } else { days[0] && days[1] }
+        self.allowed[3].contains(&date.month())
+            && if listed(2) && listed(4) { days[0] || days[1] } else { days[0] && days[1] }
     }
 }

@@ -103,7 +103,9 @@ impl Enumeration {
             M::LastOf => items[places.clone().rfind(passes)?].clone(),
             M::SelectFrom => Value::list(known().map(|(value, _)| value)),
             M::ArrayOf => Value::list(places.map(value)),
-            M::SumOf => known().map(|(value, _)| value).reduce(|sum, value| arithmetic(Arithmetic::Add, &sum, &value))?,
+            M::SumOf => {
+                known().map(|(value, _)| value).reduce(|sum, value| arithmetic(Arithmetic::Add, &sum, &value))?
+            }
             M::Average => {
                 let numbers: Vec<f64> = known().filter_map(|(value, _)| value.as_double()).collect();
                 (!numbers.is_empty()).then(|| numbers.iter().sum::<f64>() / numbers.len() as f64)?.into()

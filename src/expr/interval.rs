@@ -26,7 +26,9 @@ pub(crate) fn relation(name: &'static str) -> Function {
         let (&[a0, a1, b0, b1], limits) = times.split_first_chunk()?;
         let mirrored = ["after", "includes", "finishedby", "metby", "overlappedby", "startedby"].contains(&name);
         let [a0, a1, b0, b1] = if mirrored { [b0, b1, a0, a1] } else { [a0, a1, b0, b1] };
-        let near = |a: i128, b: i128, which: usize| (a - b).abs() <= limits.get(which).or(limits.first()).copied().unwrap_or(0);
+        let near = |a: i128, b: i128, which: usize| {
+            (a - b).abs() <= limits.get(which).or(limits.first()).copied().unwrap_or(0)
+        };
         let between = |value: i128, low: i128, high: i128| low <= value && value <= high;
         Some(Value::Bool(match (name, limits) {
             ("before" | "after", []) => a1 < b0,
@@ -41,7 +43,11 @@ pub(crate) fn relation(name: &'static str) -> Function {
             ("meets" | "metby", _) => near(a1, b0, 0),
             ("starts" | "startedby", _) => a1 < b1 && near(a0, b0, 0),
             (_, limits) => {
-                let (least, most) = if let &[least, most] = limits { (least, most) } else { (0, *limits.first().unwrap_or(&i128::MAX)) };
+                let (least, most) = if let &[least, most] = limits {
+                    (least, most)
+                } else {
+                    (0, *limits.first().unwrap_or(&i128::MAX))
+                };
                 a0 < b0 && b0 < a1 && a1 < b1 && between(a1 - b0, least, most)
             }
         }))

@@ -282,11 +282,16 @@ pub(crate) fn format(args: &[Value]) -> Option<Value> {
         let (width, precision) = sizes.split_once('.').unwrap_or((sizes, ""));
         let (width, precision) = (width.parse::<u8>().unwrap_or(0), precision.parse::<u8>().ok().map(usize::from));
         let conversion = after.chars().next()?;
-        let mut text = match (conversion.to_ascii_lowercase(), if "%n".contains(conversion) { &Value::Null } else { args.next()? }) {
+        let mut text = match (
+            conversion.to_ascii_lowercase(),
+            if "%n".contains(conversion) { &Value::Null } else { args.next()? },
+        ) {
             ('%', _) => "%".to_owned(),
             ('n', _) => "\n".to_owned(),
             ('b', value) => value.as_bool().unwrap_or(!value.is_null()).to_string(),
-            ('s', value) | (_, value @ Value::Null) => value.to_string().chars().take(precision.unwrap_or(usize::MAX)).collect(),
+            ('s', value) | (_, value @ Value::Null) => {
+                value.to_string().chars().take(precision.unwrap_or(usize::MAX)).collect()
+            }
             ('d', value @ (Value::Int(_) | Value::Long(_))) => value.to_string(),
             ('x', Value::Int(value)) => format!("{value:x}"),
             ('x', Value::Long(value)) => format!("{value:x}"),
@@ -301,7 +306,10 @@ pub(crate) fn format(args: &[Value]) -> Option<Value> {
         let signed = usize::from(text.starts_with('-'));
         if flags.contains(',') {
             let point = text.find('.').unwrap_or(text.len());
-            (signed + 1..point).rev().filter(|at| (point - at) % 3 == 0 && conversion != 's').for_each(|at| text.insert(at, ','));
+            (signed + 1..point)
+                .rev()
+                .filter(|at| (point - at) % 3 == 0 && conversion != 's')
+                .for_each(|at| text.insert(at, ','));
         }
         if flags.contains('+') && signed == 0 {
             text.insert(0, '+');

@@ -18,7 +18,8 @@ use super::{Expr, Type, Value};
 const WITHHELD: [&str; 5] = ["now", "current_date", "current_time", "version", "arrow_cast"];
 
 static FUNCTIONS: LazyLock<Vec<Arc<ScalarUDF>>> = LazyLock::new(|| {
-    let repeatable = |udf: &Arc<ScalarUDF>| udf.signature().volatility != Volatility::Volatile && !WITHHELD.contains(&udf.name());
+    let repeatable =
+        |udf: &Arc<ScalarUDF>| udf.signature().volatility != Volatility::Volatile && !WITHHELD.contains(&udf.name());
     datafusion_functions::all_default_functions().into_iter().filter(repeatable).collect()
 });
 
@@ -70,15 +71,18 @@ impl LibraryCall {
         let takes_instants = udf.name().starts_with("date_") || udf.name() == "to_char";
         let listed = parameters.iter().map(Type::to_string).collect::<Vec<_>>().join(", ");
         let unfit = |_| format!("`{}` does not take ({listed})", udf.name());
-        let fields = fields_with_udf(&fields(if takes_instants { INSTANT } else { DataType::Int64 }), udf).map_err(unfit)?;
+        let fields =
+            fields_with_udf(&fields(if takes_instants { INSTANT } else { DataType::Int64 }), udf).map_err(unfit)?;
         let constant = |((expr, ty), field): (&(Expr, Type), &FieldRef)| {
             ScalarValue::try_from_array(&convert(&array(ty, &[expr.as_const()?]), field.data_type()).ok()?, 0).ok()
         };
         let constants: Vec<_> = args.iter().zip(&fields).map(constant).collect();
         let scalar_arguments = &constants.iter().map(Option::as_ref).collect::<Vec<_>>();
-        let returns = udf.return_field_from_args(ReturnFieldArgs { arg_fields: &fields, scalar_arguments }).map_err(unfit)?;
+        let returns =
+            udf.return_field_from_args(ReturnFieldArgs { arg_fields: &fields, scalar_arguments }).map_err(unfit)?;
         let result = epl_type(returns.data_type());
-        let result = result.ok_or_else(|| format!("`{}` gives {}, which EPL has no type for", udf.name(), returns.data_type()))?;
+        let result = result
+            .ok_or_else(|| format!("`{}` gives {}, which EPL has no type for", udf.name(), returns.data_type()))?;
         let call = LibraryCall { udf, parameters, result, fields, returns, constants };
         // A trial on nulls finds a function that only a query planner can run.
         let nulls: Vec<_> = call.parameters.iter().map(|ty| array(ty, &[&Value::Null])).collect();
@@ -126,7 +130,8 @@ impl LibraryCall {
 
 /// Whether the texts that `repeat` or a padding function would make from these arguments are small enough.
 fn made_size_is_bounded(name: &str, args: &[ArrayRef]) -> bool {
-    let column = |at: usize, ty: Type| Column::new(&convert(args.get(at)?, ty.arrow_field("").data_type()).ok()?, &ty).ok();
+    let column =
+        |at: usize, ty: Type| Column::new(&convert(args.get(at)?, ty.arrow_field("").data_type()).ok()?, &ty).ok();
     let (Some(texts), Some(counts)) = (column(0, Type::Text), column(1, Type::Long)) else { return false };
     let size = |row| {
         let unit = if name == "repeat" { texts.get(row).as_bytes().map_or(0, <[u8]>::len) } else { 1 };

@@ -56,7 +56,9 @@ pub(crate) fn compare(op: Comparison, left: &Value, right: &Value) -> Option<boo
         (Value::Double(a), Value::Double(b)) => op.on_doubles(*a, *b),
         (Value::Long(a), Value::Long(b)) => op.accepts(Some(a.cmp(b))),
         (Value::Int(a), Value::Int(b)) => op.accepts(Some(a.cmp(b))),
-        (Value::ShortText(a), Value::ShortText(b)) if op.is_equality() => op.accepts((a == b).then_some(Ordering::Equal)),
+        (Value::ShortText(a), Value::ShortText(b)) if op.is_equality() => {
+            op.accepts((a == b).then_some(Ordering::Equal))
+        }
         _ => return compare_rarer(op, left, right),
     })
 }
@@ -142,7 +144,9 @@ fn cast_rarer(value: &Value, to: &Type) -> Option<Value> {
         (Type::Float, _) => (value.as_double()? as f32).into(),
         (Type::Double, _) => value.as_double()?.into(),
         (Type::Text, _) => value.to_string().into(),
-        (Type::List(element), Value::List(items)) => Value::List(Row::bare(items.iter().map(|item| cast(item, element)))),
+        (Type::List(element), Value::List(items)) => {
+            Value::List(Row::bare(items.iter().map(|item| cast(item, element))))
+        }
         (Type::Event(ty), Value::Event(row)) if !ty.open && row.shape()?.name.is_empty() => {
             let field = |(name, ty)| row.named(name).map_or(Value::Null, |value| cast(value, ty));
             Row::new(&ty.shape, ty.names().zip(&ty.types).map(field).collect::<Vec<_>>()).into()
@@ -185,7 +189,9 @@ pub(crate) fn range(closed: [bool; 2], negated: bool) -> Function {
         let below = |closed| if closed { Comparison::LessOrEqual } else { Comparison::Less };
         Some((compare(below(closed[0]), low, value)? && compare(below(closed[1]), value, high)?) != negated)
     };
-    Function::new(&format!("{} {closed:?}", if negated { "outside" } else { WITHIN }), move |args| Some(within(args).unwrap_or(false).into()))
+    Function::new(&format!("{} {closed:?}", if negated { "outside" } else { WITHIN }), move |args| {
+        Some(within(args).unwrap_or(false).into())
+    })
 }
 
 /// Compares the first argument with `any` or `all` of the others. Those marked in `spread` are collections.

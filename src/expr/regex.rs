@@ -85,9 +85,9 @@ impl Regex {
         read: impl FnOnce(&dyn Fn(usize) -> Option<Range<usize>>) -> T,
     ) -> Option<T> {
         match &self.engine {
-            Engine::Linear(regex) => {
-                regex.captures_at(text, start).map(|groups| read(&|number| groups.get(number).map(|group| group.range())))
-            }
+            Engine::Linear(regex) => regex
+                .captures_at(text, start)
+                .map(|groups| read(&|number| groups.get(number).map(|group| group.range()))),
             Engine::Backtracking(regex) => {
                 let groups = regex.captures_from_pos(text, start).ok()??;
                 Some(read(&|number| groups.get(number).map(|group| group.range())))

@@ -22,7 +22,8 @@ impl Shape {
     pub fn new(name: &str, fields: Vec<String>) -> Arc<Shape> {
         // FNV-1a, which is the same in every release, as saved rows need.
         let bytes = fields.iter().flat_map(|field| field.bytes().chain([0xff]));
-        let fingerprint = bytes.fold(0xcbf2_9ce4_8422_2325, |hash, byte| (hash ^ u64::from(byte)).wrapping_mul(0x100_0000_01b3));
+        let fingerprint =
+            bytes.fold(0xcbf2_9ce4_8422_2325, |hash, byte| (hash ^ u64::from(byte)).wrapping_mul(0x100_0000_01b3));
         Arc::new(Shape { name: name.to_owned(), fields, fingerprint })
     }
 
@@ -79,7 +80,10 @@ impl Row {
 
     /// A copy with one value changed.
     pub fn with(&self, position: usize, mut value: Value) -> Row {
-        let values = self.iter().enumerate().map(|(at, old)| if at == position { std::mem::take(&mut value) } else { old.clone() });
+        let values = self
+            .iter()
+            .enumerate()
+            .map(|(at, old)| if at == position { std::mem::take(&mut value) } else { old.clone() });
         Row(ThinArc::from_header_and_iter(self.shape().cloned(), values))
     }
 

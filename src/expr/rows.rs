@@ -207,7 +207,8 @@ impl Expr {
                 _ => Value::Null,
             }),
             Expr::Member(inner, field) => {
-                let member = |value: &Value| value.as_row().and_then(|row| row.field(field)).cloned().unwrap_or_default();
+                let member =
+                    |value: &Value| value.as_row().and_then(|row| row.field(field)).cloned().unwrap_or_default();
                 match **inner {
                     Expr::Stream(stream) => env.streams.get(stream).map_or(Value::Null, member),
                     _ => inner.with_value(env, member),
@@ -227,7 +228,9 @@ impl Expr {
                 let mut locals = std::iter::successors(env.locals, |local| local.next);
                 locals.find(|local| local.id == *id).map_or(Value::Null, |local| local.value.clone())
             }
-            Expr::Outer(inner) => env.outer.map_or(Value::Null, |outer| inner.eval(&Env { locals: env.locals, ..*outer })),
+            Expr::Outer(inner) => {
+                env.outer.map_or(Value::Null, |outer| inner.eval(&Env { locals: env.locals, ..*outer }))
+            }
             Expr::Variable(id) => env.world.variable(*id),
             Expr::Context(property) => env.world.context(*property),
             Expr::Now => env.world.now().into(),

@@ -58,7 +58,10 @@ fn parse_period(text: &str) -> Option<Period> {
             _ => return None,
         };
         let count = i64::from(count.parse::<u32>().ok()?);
-        period = Period { months: period.months.checked_add(months * count)?, millis: period.millis.checked_add(millis * count)? };
+        period = Period {
+            months: period.months.checked_add(months * count)?,
+            millis: period.millis.checked_add(millis * count)?,
+        };
     }
     period.is_positive().then_some(period)
 }

@@ -34,7 +34,12 @@ pub(crate) enum Expr {
     /// A subquery, with the value that `in` looks for.
     Subquery(usize, Option<Box<Expr>>),
     Table(usize, Look, Vec<Expr>),
-    Previous { kind: Previous, stream: usize, offset: Box<Expr>, value: Box<Expr> },
+    Previous {
+        kind: Previous,
+        stream: usize,
+        offset: Box<Expr>,
+        value: Box<Expr>,
+    },
     Not(Box<Expr>),
     And(Vec<Expr>),
     Or(Vec<Expr>),
@@ -181,7 +186,9 @@ impl Expr {
             E::Previous { offset, value, .. } => vec![offset, value],
             E::Compare(_, pair) | E::Arithmetic(_, pair) => pair.iter().collect(),
             E::And(parts) | E::Or(parts) | E::Case(parts) | E::Coalesce(parts) => parts.iter().collect(),
-            E::New(_, parts) | E::Call(_, parts) | E::Library(_, parts) | E::Table(_, _, parts) => parts.iter().collect(),
+            E::New(_, parts) | E::Call(_, parts) | E::Library(_, parts) | E::Table(_, _, parts) => {
+                parts.iter().collect()
+            }
             E::Enumerate(method) => method.parts().collect(),
             _ => Vec::new(),
         }

@@ -81,7 +81,8 @@ impl EventType {
     }
 
     pub fn schema(&self) -> SchemaRef {
-        let metadata: HashMap<_, _> = self.start.iter().map(|name| ("espial.starttimestamp".into(), name.clone())).collect();
+        let metadata: HashMap<_, _> =
+            self.start.iter().map(|name| ("espial.starttimestamp".into(), name.clone())).collect();
         Arc::new(Schema::new_with_metadata(self.arrow_fields(), metadata))
     }
 }
@@ -89,10 +90,6 @@ impl EventType {
 impl Type {
     pub fn list(self) -> Type {
         Type::List(Arc::new(self))
-    }
-
-    pub fn record(fields: impl IntoIterator<Item = (String, Type)>) -> Type {
-        Type::Event(Arc::new(EventType::new("", fields)))
     }
 
     pub fn element(&self) -> Option<&Type> {

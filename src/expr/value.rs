@@ -103,7 +103,7 @@ impl Value {
     #[inline]
     pub fn as_bytes(&self) -> Option<&[u8]> {
         match self {
-            Value::ShortText(inline) => Some(&inline[..INLINE - widen(inline).leading_ones() as usize / 8 + 1]),
+            Value::ShortText(inline) => Some(&inline[..16 - widen(inline).leading_ones() as usize / 8]),
             Value::LongText(bytes) => Some(&bytes.slice),
             _ => None,
         }

@@ -9,9 +9,34 @@ use crate::epl::{Problem, Result, refuse};
 use crate::expr::{Expr, Function, Look, Type, Value};
 
 pub(super) const NAMES: [&str; 28] = [
-    "count", "sum", "avg", "min", "max", "fmin", "fmax", "median", "stddev", "avedev", "first", "last", "window",
-    "sorted", "maxby", "minby", "firstever", "lastever", "countever", "minever", "maxever", "fminever", "fmaxever",
-    "maxbyever", "minbyever", "nth", "rate", "leaving",
+    "count",
+    "sum",
+    "avg",
+    "min",
+    "max",
+    "fmin",
+    "fmax",
+    "median",
+    "stddev",
+    "avedev",
+    "first",
+    "last",
+    "window",
+    "sorted",
+    "maxby",
+    "minby",
+    "firstever",
+    "lastever",
+    "countever",
+    "minever",
+    "maxever",
+    "fminever",
+    "fmaxever",
+    "maxbyever",
+    "minbyever",
+    "nth",
+    "rate",
+    "leaving",
 ];
 
 /// How events leave the streams that aggregates read.
@@ -39,7 +64,11 @@ pub(super) struct Collector {
 impl Collector {
     pub fn new(keys: Vec<Expr>, departures: Departures) -> Collector {
         let groupings = vec![Grouping { keys, aggregates: Vec::new() }];
-        Collector { aggregation: Aggregation { groupings, ..Aggregation::default() }, departures, ..Collector::default() }
+        Collector {
+            aggregation: Aggregation { groupings, ..Aggregation::default() },
+            departures,
+            ..Collector::default()
+        }
     }
 
     fn slot(&mut self, slot: Slot) -> Expr {
@@ -73,11 +102,18 @@ impl Planner<'_> {
             let key = self.bind(arg, scope);
             self.collector = collector;
             let key = key?.0;
-            let bit = self.collector.as_mut().and_then(|collector| Some(collector.slot(Slot::RolledUp(collector.rollup_key(&key)?))));
-            let Some(bit) = bit else { refuse!(arg.span, "`{}` takes a key of rollup, cube or grouping sets", call.name) };
+            let bit = self
+                .collector
+                .as_mut()
+                .and_then(|collector| Some(collector.slot(Slot::RolledUp(collector.rollup_key(&key)?))));
+            let Some(bit) = bit else {
+                refuse!(arg.span, "`{}` takes a key of rollup, cube or grouping sets", call.name)
+            };
             bits.push(bit);
         }
-        let number = |bits: &[Value]| Some(Value::Int(bits.iter().fold(0, |id, bit| id << 1 | i32::from(*bit == Value::Int(1)))));
+        let number = |bits: &[Value]| {
+            Some(Value::Int(bits.iter().fold(0, |id, bit| id << 1 | i32::from(*bit == Value::Int(1)))))
+        };
         Ok((Function::new("grouping_id", number).of(bits), Type::Int))
     }
 
@@ -89,7 +125,8 @@ impl Planner<'_> {
         };
         let scope = &Scope { columns: Vec::new(), ..scope.clone() };
         let result = if collector.measuring {
-            let missing = || Problem::new(expr.span, "an aggregate in measures reads a repeated variable, such as the B of `B+`");
+            let missing =
+                || Problem::new(expr.span, "an aggregate in measures reads a repeated variable, such as the B of `B+`");
             self.over_repeated(call, scope).and_then(|found| found.ok_or_else(missing))
         } else {
             self.collect(&mut collector, call, scope)
@@ -106,22 +143,37 @@ impl Planner<'_> {
             return Ok((Expr::Table(table, Look::Column(column), key), ty));
         }
         let (aggregate, pick, ty) = self.aggregate_function(call, scope, collector.departures)?;
-        collector.arguments.extend(std::iter::once(&aggregate.value).chain(&aggregate.extras).chain(&aggregate.filter).cloned());
+        collector
+            .arguments
+            .extend(std::iter::once(&aggregate.value).chain(&aggregate.extras).chain(&aggregate.filter).cloned());
         let groupings = &mut collector.aggregation.groupings;
         let grouping = match named(call, "group_by") {
             None => 0,
-            Some(keys) if !collector.aggregation.levels.is_empty() => refuse!(keys.span, "`group_by:` cannot be used with a rollup"),
+            Some(keys) if !collector.aggregation.levels.is_empty() => {
+                refuse!(keys.span, "`group_by:` cannot be used with a rollup")
+            }
             Some(keys) => {
-                let keys = self.keys(if let K::Tuple(keys) = &keys.kind { keys } else { std::slice::from_ref(keys) }, scope)?;
-                position_or_push(groupings, Grouping { keys, aggregates: Vec::new() }, |grouping| format!("{:?}", grouping.keys))
+                let keys =
+                    self.keys(if let K::Tuple(keys) = &keys.kind { keys } else { std::slice::from_ref(keys) }, scope)?;
+                position_or_push(groupings, Grouping { keys, aggregates: Vec::new() }, |grouping| {
+                    format!("{:?}", grouping.keys)
+                })
             }
         };
-        let index = position_or_push(&mut groupings[grouping].aggregates, aggregate, |aggregate| format!("{aggregate:?}"));
+        let index =
+            position_or_push(&mut groupings[grouping].aggregates, aggregate, |aggregate| format!("{aggregate:?}"));
         Ok((collector.slot(Slot::Aggregate { grouping, index, pick }), ty))
     }
 
     /// An aggregate that feeds a table's column, which says how the state is kept.
-    fn into_column(&mut self, table: usize, column: usize, call: &Call, scope: &Scope, departures: Departures) -> Result<(usize, Aggregate, Type)> {
+    fn into_column(
+        &mut self,
+        table: usize,
+        column: usize,
+        call: &Call,
+        scope: &Scope,
+        departures: Departures,
+    ) -> Result<(usize, Aggregate, Type)> {
         let store = self.catalog.stores[table].clone();
         let columns = store.table().map_or(&[][..], |table| &table.aggregates);
         let (name, ty) = (&store.ty.shape.fields[column], store.ty.types[column].clone());
@@ -142,7 +194,11 @@ impl Planner<'_> {
         }
         let (mut aggregate, _, found) = self.aggregate_function(call, scope, Departures::AnyOrder)?;
         let filtered = declared.aggregate.filter.is_some();
-        if found != ty || aggregate.distinct != declared.aggregate.distinct || (filtered && aggregate.filter.is_none()) || named(call, "group_by").is_some() {
+        if found != ty
+            || aggregate.distinct != declared.aggregate.distinct
+            || (filtered && aggregate.filter.is_none())
+            || named(call, "group_by").is_some()
+        {
             refuse!(call.name.span, "this aggregate differs from the column `{name}` in its type or its arguments");
         }
         (aggregate.function, aggregate.ever) = (declared.aggregate.function.clone(), declared.aggregate.ever);
@@ -162,8 +218,12 @@ impl Planner<'_> {
         let lower = call.name.lower().replace("fm", "m");
         let name = lower.trim_end_matches("ever");
         for arg in &call.args {
-            if let K::Named(key, _) = &arg.kind && !key.is("filter") && !key.is("group_by") {
-                return Err(Problem::new(key.span, format!("an aggregate has no argument `{key}:`")).suggest(&key.text, ["filter", "group_by"]));
+            if let K::Named(key, _) = &arg.kind
+                && !key.is("filter")
+                && !key.is("group_by")
+            {
+                return Err(Problem::new(key.span, format!("an aggregate has no argument `{key}:`"))
+                    .suggest(&key.text, ["filter", "group_by"]));
             }
         }
         let mut args: Vec<_> = call.args.iter().filter(|arg| !matches!(arg.kind, K::Named(..))).collect();
@@ -179,9 +239,11 @@ impl Planner<'_> {
             ever: lower.ends_with("ever") || departures == Departures::Never,
         };
         if ["window", "sorted"].contains(&name) && departures == Departures::Never {
-            return Err(Problem::new(call.name.span, format!("`{name}` needs a stream with a window")).help("add one, such as #time(1 min)"));
+            return Err(Problem::new(call.name.span, format!("`{name}` needs a stream with a window"))
+                .help("add one, such as #time(1 min)"));
         }
-        let (mut pick, wrong_count) = (Pick::All, || Problem::new(call.name.span, format!("`{}` does not take these arguments", call.name)));
+        let (mut pick, wrong_count) =
+            (Pick::All, || Problem::new(call.name.span, format!("`{}` does not take these arguments", call.name)));
         let ty = match (name, &args[..]) {
             ("sorted" | "maxby" | "minby", _) => return self.ranking(aggregate, name, call, &args, scope),
             ("rate", [first, rest @ ..]) => return self.rate(aggregate, first, rest, scope, departures),
@@ -194,8 +256,12 @@ impl Planner<'_> {
             (_, [_, _, ..]) if !indexed || args.len() > 2 => return Err(wrong_count()),
             ("first" | "last" | "window", _) | (_, [_, ..]) => {
                 let value = match args.first().map(|arg| &arg.kind) {
-                    None | Some(K::Star(None)) if ["first", "last", "window", "count"].contains(&name) => self.only_event(call, scope)?,
-                    Some(K::Star(Some(stream))) => self.bind(&ast::Expr { kind: K::Name(stream.clone()), span: stream.span }, scope)?,
+                    None | Some(K::Star(None)) if ["first", "last", "window", "count"].contains(&name) => {
+                        self.only_event(call, scope)?
+                    }
+                    Some(K::Star(Some(stream))) => {
+                        self.bind(&ast::Expr { kind: K::Name(stream.clone()), span: stream.span }, scope)?
+                    }
                     _ if ["sum", "avg", "median", "stddev", "avedev"].contains(&name) => self.number(args[0], scope)?,
                     _ => self.bind(args[0], scope)?,
                 };
@@ -219,11 +285,23 @@ impl Planner<'_> {
     }
 
     /// `sorted`, `maxby` and `minby`. Their sort keys read the event as stream 0, so that a table can supply them.
-    fn ranking(&mut self, mut aggregate: Aggregate, name: &str, call: &Call, args: &[&ast::Expr], scope: &Scope) -> Result<Bound> {
+    fn ranking(
+        &mut self,
+        mut aggregate: Aggregate,
+        name: &str,
+        call: &Call,
+        args: &[&ast::Expr],
+        scope: &Scope,
+    ) -> Result<Bound> {
         let keys: Vec<_> = args.iter().map(|arg| super::windows::ordering(arg)).collect();
-        let Some((first, _)) = keys.first() else { refuse!(call.name.span, "`{}` needs something to order by", call.name) };
+        let Some((first, _)) = keys.first() else {
+            refuse!(call.name.span, "`{}` needs something to order by", call.name)
+        };
         let streams = self.bind(first, scope)?.0.reads().streams;
-        let read = scope.sources.iter().find(|source| source.place.stream_index().is_some_and(|stream| streams == 1 << stream));
+        let read = scope
+            .sources
+            .iter()
+            .find(|source| source.place.stream_index().is_some_and(|stream| streams == 1 << stream));
         let Some(source) = read else { refuse!(first.span, "expected a property of one stream") };
         let (event, ty) = self.value(&source.place);
         let alone = Scope::of([super::scope::Source { place: (Expr::Stream(0), ty.clone()).into(), ..source.clone() }]);
@@ -239,7 +317,14 @@ impl Planner<'_> {
         Ok((Aggregate { function, ..aggregate }, pick, ty))
     }
 
-    fn rate(&mut self, mut aggregate: Aggregate, first: &ast::Expr, rest: &[&ast::Expr], scope: &Scope, departures: Departures) -> Result<Bound> {
+    fn rate(
+        &mut self,
+        mut aggregate: Aggregate,
+        first: &ast::Expr,
+        rest: &[&ast::Expr],
+        scope: &Scope,
+        departures: Departures,
+    ) -> Result<Bound> {
         let (time, _) = self.number(first, scope)?;
         if time.as_const().is_some() {
             let period = self.positive_duration(first, scope)?.fixed().unwrap_or_default();
@@ -252,7 +337,9 @@ impl Planner<'_> {
         for arg in rest {
             match self.bind(arg, scope)? {
                 (filter, Type::Bool) => aggregate.filter = Some(filter),
-                (quantity, ty) if ty.is_numeric() && aggregate.function == F::RateOfTimes => aggregate.extras = vec![quantity],
+                (quantity, ty) if ty.is_numeric() && aggregate.function == F::RateOfTimes => {
+                    aggregate.extras = vec![quantity]
+                }
                 _ => refuse!(arg.span, "`rate` takes a period, or a time stamp and perhaps a quantity"),
             }
         }
@@ -280,7 +367,9 @@ fn of_values(name: &str, ty: &Type, departures: Departures) -> (F, Type) {
 }
 
 pub(super) fn named<'c>(call: &'c Call, name: &str) -> Option<&'c ast::Expr> {
-    call.args.iter().find_map(|arg| if let K::Named(key, value) = &arg.kind { key.is(name).then_some(&**value) } else { None })
+    call.args
+        .iter()
+        .find_map(|arg| if let K::Named(key, value) = &arg.kind { key.is(name).then_some(&**value) } else { None })
 }
 
 pub(super) fn position_or_push<T>(items: &mut Vec<T>, item: T, signature: impl Fn(&T) -> String) -> usize {

@@ -25,7 +25,8 @@ struct Building {
 impl Planner<'_> {
     /// In the context's own patterns its properties are tags; in its statements they belong to the partition.
     fn partition_value(&self, index: usize, part: Option<usize>) -> Expr {
-        let property = if matches!(self.owner, Owner::Edge { .. }) { Expr::Stream(index) } else { Expr::Context(index) };
+        let property =
+            if matches!(self.owner, Owner::Edge { .. }) { Expr::Stream(index) } else { Expr::Context(index) };
         part.map_or(property.clone(), |part| Expr::Element(property.into(), part))
     }
 
@@ -40,9 +41,20 @@ impl Planner<'_> {
             let Some((_, share)) = level.shares.iter().find(|(name, _)| ty.is_a(name)) else { continue };
             let key = |part| self.partition_value(level.base + Level::KEY, Some(part));
             conditions.extend(share.conditions.iter().cloned());
-            conditions.extend(share.key.iter().enumerate().map(|(part, value)| Expr::compare(Comparison::Is, value.clone(), key(part))));
-            let category = |(number, condition): (usize, &Expr)| [Expr::compare(Comparison::Equal, key(0), Expr::constant(number as i32)), condition.clone()];
-            conditions.extend((!share.categories.is_empty()).then(|| Expr::Case(share.categories.iter().enumerate().flat_map(category).collect())));
+            conditions.extend(
+                share
+                    .key
+                    .iter()
+                    .enumerate()
+                    .map(|(part, value)| Expr::compare(Comparison::Is, value.clone(), key(part))),
+            );
+            let category = |(number, condition): (usize, &Expr)| {
+                [Expr::compare(Comparison::Equal, key(0), Expr::constant(number as i32)), condition.clone()]
+            };
+            conditions.extend(
+                (!share.categories.is_empty())
+                    .then(|| Expr::Case(share.categories.iter().enumerate().flat_map(category).collect())),
+            );
         }
         conditions
     }
@@ -51,8 +63,15 @@ impl Planner<'_> {
     pub(super) fn check_partitioned_streams(&self) -> Result<()> {
         let (Some(name), false) = (&self.statement.context, self.on_demand) else { return Ok(()) };
         let reads_store = self.feeds.iter().any(|feed| matches!(feed.origin, Origin::Changes(_) | Origin::Store(_)));
-        let types = || self.ports.iter().filter(|port| matches!(port.owner, Owner::Feed(_))).map(|port| &self.catalog.streams[port.stream].ty);
-        for level in self.levels().iter().filter(|level| !level.shares.is_empty() && !reads_store && types().next().is_some()) {
+        let types = || {
+            self.ports
+                .iter()
+                .filter(|port| matches!(port.owner, Owner::Feed(_)))
+                .map(|port| &self.catalog.streams[port.stream].ty)
+        };
+        for level in
+            self.levels().iter().filter(|level| !level.shares.is_empty() && !reads_store && types().next().is_some())
+        {
             if !types().any(|ty| level.shares.iter().any(|(shared, _)| ty.is_a(shared))) {
                 let shared: Vec<_> = level.shares.iter().map(|(shared, _)| shared.as_str()).collect();
                 refuse!(name.span, "`{name}` divides {}, which this statement does not read", shared.join(" and "));
@@ -62,7 +81,11 @@ impl Planner<'_> {
     }
 
     pub(super) fn bare_context_property(&self, name: &str) -> Option<Typed> {
-        let property = self.levels().iter().flat_map(|level| &level.properties).find(|property| property.bare && property.name == name)?;
+        let property = self
+            .levels()
+            .iter()
+            .flat_map(|level| &level.properties)
+            .find(|property| property.bare && property.name == name)?;
         Some((self.partition_value(property.index, property.part), property.ty.clone()))
     }
 
@@ -72,7 +95,12 @@ impl Planner<'_> {
         let levels = self.levels();
         let named = |name: &Name| levels.iter().find(|level| level.name == name.text);
         let (level, label) = match &of.kind {
-            K::Member(root, level) if is_context(root) && let Some(level) = named(level) => (level, &level.name),
+            K::Member(root, level)
+                if is_context(root)
+                    && let Some(level) = named(level) =>
+            {
+                (level, &level.name)
+            }
             _ if !is_context(of) => return Ok(None),
             _ => match (self.context, levels.last()) {
                 (Some(context), Some(level)) => (level, &self.catalog.contexts[context].name),
@@ -82,16 +110,25 @@ impl Planner<'_> {
         if name.text == "name" {
             return Ok(Some((Expr::constant(label.as_str()), Type::Text)));
         }
-        let value = |property: &ContextProperty| (self.partition_value(property.index, property.part), property.ty.clone());
+        let value =
+            |property: &ContextProperty| (self.partition_value(property.index, property.part), property.ty.clone());
         if let (true, Some(level)) = (is_context(of) && levels.len() > 1, named(name)) {
-            let fields = level.properties.iter().map(|property| (Name { text: property.name.clone(), span: name.span }, value(property)));
+            let fields = level
+                .properties
+                .iter()
+                .map(|property| (Name { text: property.name.clone(), span: name.span }, value(property)));
             return super::insert::record("", fields.collect()).map(|(row, ty)| Some((row, Type::Event(ty))));
         }
-        let visible = level.properties.iter().filter(|property| !is_context(of) || levels.len() == 1 || property.name == "id");
-        visible.clone().find(|property| property.name == name.text).map(|property| Some(value(property))).ok_or_else(|| {
-            let known = visible.map(|property| property.name.as_str()).chain(levels.iter().map(|level| level.name.as_str()));
-            Problem::new(name.span, format!("the context has no property `{name}`")).suggest(&name.text, known)
-        })
+        let visible =
+            level.properties.iter().filter(|property| !is_context(of) || levels.len() == 1 || property.name == "id");
+        visible.clone().find(|property| property.name == name.text).map(|property| Some(value(property))).ok_or_else(
+            || {
+                let known = visible
+                    .map(|property| property.name.as_str())
+                    .chain(levels.iter().map(|level| level.name.as_str()));
+                Problem::new(name.span, format!("the context has no property `{name}`")).suggest(&name.text, known)
+            },
+        )
     }
 
     pub(super) fn create_context(&mut self, name: &Name, levels: &[(Name, ast::Level)]) -> Result<Planned> {
@@ -121,17 +158,28 @@ impl Planner<'_> {
 
     fn add_property(&mut self, building: &Building, name: &str, ty: Type, offset: usize, part: Option<usize>) {
         let level = self.current_level(building);
-        level.properties.push(ContextProperty { name: name.to_owned(), ty, index: level.base + offset, part, bare: false });
+        level.properties.push(ContextProperty {
+            name: name.to_owned(),
+            ty,
+            index: level.base + offset,
+            part,
+            bare: false,
+        });
     }
 
     fn level(&mut self, name: &Name, level: &ast::Level, building: &mut Building) -> Result<Level> {
         let base = building.draft.width;
         building.draft.width += Level::FIXED_PROPERTIES;
-        Arc::make_mut(&mut self.catalog.contexts[building.id]).levels.push(ContextLevel { name: name.text.clone(), base, ..ContextLevel::default() });
+        Arc::make_mut(&mut self.catalog.contexts[building.id]).levels.push(ContextLevel {
+            name: name.text.clone(),
+            base,
+            ..ContextLevel::default()
+        });
         self.add_property(building, "id", Type::Int, Level::ID, None);
         self.owner = Owner::Edge { level: building.level, end: false };
         let (start, end, distinct, initial, end_time) = Default::default();
-        let mut plan = Level { start, end, overlapping: true, distinct, initial, base, replay: Replay::Trigger, end_time };
+        let mut plan =
+            Level { start, end, overlapping: true, distinct, initial, base, replay: Replay::Trigger, end_time };
         let end = match level {
             ast::Level::Keyed { streams, initiated, terminated } => {
                 self.keyed(streams, initiated, building, &mut plan)?;
@@ -170,7 +218,9 @@ impl Planner<'_> {
         let scope = building.draft.scope();
         Ok(match edge {
             Edge::After(period) => Some(Timer::After(self.duration(period, &scope)?)),
-            Edge::Crontabs(tabs) => Some(Timer::At(tabs.iter().map(|tab| self.crontab(tab, &scope, self.statement.span)).collect::<Result<_>>()?)),
+            Edge::Crontabs(tabs) => Some(Timer::At(
+                tabs.iter().map(|tab| self.crontab(tab, &scope, self.statement.span)).collect::<Result<_>>()?,
+            )),
             _ => None,
         })
     }
@@ -196,7 +246,13 @@ impl Planner<'_> {
         std::mem::take(&mut building.draft.pattern)
     }
 
-    fn span_start(&mut self, start: &Edge, distinct: &[ast::Expr], building: &mut Building, plan: &mut Level) -> Result<()> {
+    fn span_start(
+        &mut self,
+        start: &Edge,
+        distinct: &[ast::Expr],
+        building: &mut Building,
+        plan: &mut Level,
+    ) -> Result<()> {
         let first_tag = building.draft.tags.len();
         let node = self.edge(start, building)?;
         if let Edge::Pattern { inclusive, .. } = start {
@@ -219,17 +275,29 @@ impl Planner<'_> {
     fn shared_stream(&mut self, from: &Filter, building: &Building) -> Result<(Arc<EventType>, Scope, Vec<Expr>)> {
         let stream = self.require(Space::Stream, &from.stream)?;
         let found = self.catalog.streams[stream].clone();
-        let related = |name: &String| found.ty.is_a(name) || self.catalog.find(Space::Stream, name).is_some_and(|other| self.catalog.streams[other].ty.is_a(found.ty.name()));
+        let related = |name: &String| {
+            found.ty.is_a(name)
+                || self
+                    .catalog
+                    .find(Space::Stream, name)
+                    .is_some_and(|other| self.catalog.streams[other].ty.is_a(found.ty.name()))
+        };
         if found.store.is_some() || self.levels()[building.level].shares.iter().any(|(name, _)| related(name)) {
             refuse!(from.stream.span, "a context divides each event type once, and no named window");
         }
         let scope = Scope::of([Source::new(None, Place::arriving(&found.ty))]);
-        let conditions = from.conditions.iter().map(|condition| self.condition(condition, &scope)).collect::<Result<Vec<_>>>()?;
+        let conditions =
+            from.conditions.iter().map(|condition| self.condition(condition, &scope)).collect::<Result<Vec<_>>>()?;
         Ok((found.ty, scope, conditions.into_iter().flat_map(Expr::into_conjuncts).collect()))
     }
 
     /// Makes a partition open, once for each key, on any of these filters.
-    fn open_by_key(&mut self, openers: Vec<(&Filter, Option<&Name>, Vec<Expr>)>, building: &mut Building, plan: &mut Level) -> Result<()> {
+    fn open_by_key(
+        &mut self,
+        openers: Vec<(&Filter, Option<&Name>, Vec<Expr>)>,
+        building: &mut Building,
+        plan: &mut Level,
+    ) -> Result<()> {
         let mut nodes = Vec::new();
         // The level's own conditions compare with a key that does not exist yet.
         let shares = std::mem::take(&mut self.current_level(building).shares);
@@ -238,7 +306,9 @@ impl Planner<'_> {
             plan.distinct = Some(vec![Expr::Stream(plan.base + Level::KEY)]);
             let layout = self.project(Place::parts("", Vec::new())).layout().unwrap_or_default();
             self.layouts[layout].projection.slots = key;
-            building.draft.pattern.filters[nodes.len()].captures.push((plan.base + Level::KEY, Capture::Projected(layout)));
+            building.draft.pattern.filters[nodes.len()]
+                .captures
+                .push((plan.base + Level::KEY, Capture::Projected(layout)));
             nodes.push(building.draft.every(node));
         }
         if nodes.len() > 1 {
@@ -249,7 +319,13 @@ impl Planner<'_> {
         Ok(())
     }
 
-    fn keyed(&mut self, streams: &[ast::Keyed], initiated: &[(Filter, Option<Name>)], building: &mut Building, plan: &mut Level) -> Result<()> {
+    fn keyed(
+        &mut self,
+        streams: &[ast::Keyed],
+        initiated: &[(Filter, Option<Name>)],
+        building: &mut Building,
+        plan: &mut Level,
+    ) -> Result<()> {
         let (mut types, mut openers) = (Vec::new(), Vec::new());
         for stream in streams {
             let (ty, scope, conditions) = self.shared_stream(&stream.from, building)?;
@@ -259,7 +335,9 @@ impl Planner<'_> {
             }
             types = found;
             openers.extend(initiated.is_empty().then(|| (&stream.from, stream.alias.as_ref(), key.clone())));
-            self.current_level(building).shares.push((ty.name().to_owned(), Share { conditions, key, categories: Vec::new() }));
+            self.current_level(building)
+                .shares
+                .push((ty.name().to_owned(), Share { conditions, key, categories: Vec::new() }));
         }
         for (filter, alias) in initiated {
             let stream = self.require(Space::Stream, &filter.stream)?;
@@ -275,22 +353,38 @@ impl Planner<'_> {
         self.open_by_key(openers, building, plan)
     }
 
-    fn hashed(&mut self, streams: &[(ast::Expr, Filter)], granularity: &ast::Expr, preallocate: bool, building: &mut Building, plan: &mut Level) -> Result<()> {
+    fn hashed(
+        &mut self,
+        streams: &[(ast::Expr, Filter)],
+        granularity: &ast::Expr,
+        preallocate: bool,
+        building: &mut Building,
+        plan: &mut Level,
+    ) -> Result<()> {
         let count = self.constant_count(granularity)?;
         if count == 0 || count > if preallocate { MAX_PREALLOCATED } else { i32::MAX as usize } {
-            refuse!(granularity.span, "the granularity is at least 1, and at most {MAX_PREALLOCATED} with `preallocate`");
+            refuse!(
+                granularity.span,
+                "the granularity is at least 1, and at most {MAX_PREALLOCATED} with `preallocate`"
+            );
         }
         let mut openers = Vec::new();
         for (hash, from) in streams {
             let (ty, scope, conditions) = self.shared_stream(from, building)?;
-            let Some(call) = hash.as_function().filter(|call| call.name.is("hash_code") || call.name.is("consistent_hash_crc32")) else {
+            let Some(call) =
+                hash.as_function().filter(|call| call.name.is("hash_code") || call.name.is("consistent_hash_crc32"))
+            else {
                 refuse!(hash.span, "expected hash_code(…) or consistent_hash_crc32(…)")
             };
             let crc = call.name.is("consistent_hash_crc32");
-            let bucket = move |args: &[Value]| Some(Value::Int((if crc { crc32(args) } else { hash_code(args) } % count as i32).abs()));
+            let bucket = move |args: &[Value]| {
+                Some(Value::Int((if crc { crc32(args) } else { hash_code(args) } % count as i32).abs()))
+            };
             let key = vec![Function::new(&format!("bucket {crc} {count}"), bucket).of(self.keys(&call.args, &scope)?)];
             openers.push((from, None, key.clone()));
-            self.current_level(building).shares.push((ty.name().to_owned(), Share { conditions, key, categories: Vec::new() }));
+            self.current_level(building)
+                .shares
+                .push((ty.name().to_owned(), Share { conditions, key, categories: Vec::new() }));
         }
         if preallocate {
             plan.initial = (0..count as i32).map(|bucket| Value::list([bucket.into()])).collect();
@@ -299,12 +393,25 @@ impl Planner<'_> {
         self.open_by_key(openers, building, plan)
     }
 
-    fn categories(&mut self, groups: &[(ast::Expr, Name)], from: &Filter, building: &mut Building, plan: &mut Level) -> Result<()> {
+    fn categories(
+        &mut self,
+        groups: &[(ast::Expr, Name)],
+        from: &Filter,
+        building: &mut Building,
+        plan: &mut Level,
+    ) -> Result<()> {
         let (ty, scope, conditions) = self.shared_stream(from, building)?;
-        let categories = groups.iter().map(|(condition, _)| self.condition(condition, &scope)).collect::<Result<_>>()?;
-        self.current_level(building).shares.push((ty.name().to_owned(), Share { conditions, key: Vec::new(), categories }));
+        let categories =
+            groups.iter().map(|(condition, _)| self.condition(condition, &scope)).collect::<Result<_>>()?;
+        self.current_level(building)
+            .shares
+            .push((ty.name().to_owned(), Share { conditions, key: Vec::new(), categories }));
         self.add_property(building, "label", Type::Text, Level::KEY, Some(1));
-        plan.initial = groups.iter().zip(0..).map(|((_, label), number)| Value::list([Value::Int(number), Value::text(&label.text)])).collect();
+        plan.initial = groups
+            .iter()
+            .zip(0..)
+            .map(|((_, label), number)| Value::list([Value::Int(number), Value::text(&label.text)]))
+            .collect();
         Ok(())
     }
 }

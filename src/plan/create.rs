@@ -29,11 +29,15 @@ impl Planner<'_> {
     pub(super) fn schema(&mut self, schema: &ast::Schema) -> Result<Planned> {
         let mut fields = self.declared_fields(&schema.columns)?;
         let (mut ancestors, mut stamps) = (Vec::new(), [None, None]);
-        for (name, inherits) in schema.inherits.iter().map(|name| (name, true)).chain(schema.copy_from.iter().map(|name| (name, false))) {
+        for (name, inherits) in
+            schema.inherits.iter().map(|name| (name, true)).chain(schema.copy_from.iter().map(|name| (name, false)))
+        {
             let other = self.stream_type(name)?;
             for (field, ty) in fields_of(&other, name) {
                 match fields.iter().find(|(own, _)| own.text == field.text) {
-                    Some((own, found)) if !ty.accepts(found) => refuse!(own.span, "`{own}` is {ty} in `{name}`, but {found} here"),
+                    Some((own, found)) if !ty.accepts(found) => {
+                        refuse!(own.span, "`{own}` is {ty} in `{name}`, but {found} here")
+                    }
                     Some(_) => {}
                     None => fields.push((field, ty)),
                 }
@@ -51,7 +55,10 @@ impl Planner<'_> {
             match ty.field(&name.text) {
                 Some((_, Type::Long)) if schema.start.is_some() => *stamp = Some(name.text.clone()),
                 Some(_) => refuse!(name.span, "a time stamp is a long, and `endtimestamp` needs `starttimestamp`"),
-                None => return Err(Problem::new(name.span, format!("the schema has no field `{name}`")).suggest(&name.text, ty.names())),
+                None => {
+                    return Err(Problem::new(name.span, format!("the schema has no field `{name}`"))
+                        .suggest(&name.text, ty.names()));
+                }
             }
         }
         let [start, end] = stamps;
@@ -61,9 +68,11 @@ impl Planner<'_> {
 
     /// A variant of listed types has the fields that all of them have.
     pub(super) fn variant(&mut self, name: &Name, members: Option<&[Name]>) -> Result<Planned> {
-        let types = members.unwrap_or_default().iter().map(|member| self.stream_type(member)).collect::<Result<Vec<_>>>()?;
+        let types =
+            members.unwrap_or_default().iter().map(|member| self.stream_type(member)).collect::<Result<Vec<_>>>()?;
         let shared = |(field, ty): (String, Type)| {
-            let same = |ty: Type, other: &Arc<EventType>| Some(if other.field(&field)?.1 == ty { ty } else { Type::Any });
+            let same =
+                |ty: Type, other: &Arc<EventType>| Some(if other.field(&field)?.1 == ty { ty } else { Type::Any });
             types.iter().try_fold(ty, same).map(|ty| (field.clone(), ty))
         };
         let fields: Vec<_> = types.first().into_iter().flat_map(|first| first.fields()).filter_map(shared).collect();
@@ -82,7 +91,9 @@ impl Planner<'_> {
                 let found = self.catalog.streams[stream].clone();
                 let scope = Scope::of([Source::new(None, Place::stream(0, &found.ty))]);
                 if let Some(condition) = &window.fill {
-                    let Some(store) = found.store else { refuse!(model.span, "`insert` copies the rows of a named window, and `{model}` is not one") };
+                    let Some(store) = found.store else {
+                        refuse!(model.span, "`insert` copies the rows of a named window, and `{model}` is not one")
+                    };
                     fill = Some((store, self.optional_condition(condition.as_ref(), &scope)?));
                 }
                 let columns = self.columns(items, &scope)?;
@@ -95,21 +106,32 @@ impl Planner<'_> {
             }
         };
         let (id, ty) = (self.catalog.stores.len(), Arc::new(ty));
-        let (kept, source) = self.windows(&window.views.calls, window.views.union, Source::new(None, Place::stream(0, &ty)))?;
-        let Some(kept) = kept.filter(|kept| !matches!(kept, Window::Statistics(..)) && source.place.ty.event() == Some(&ty)) else {
-            return Err(Problem::new(name.span, "a named window needs a window that keeps events").help(format!("add one, as in `{name}#keepall`")));
+        let (kept, source) =
+            self.windows(&window.views.calls, window.views.union, Source::new(None, Place::stream(0, &ty)))?;
+        let Some(kept) =
+            kept.filter(|kept| !matches!(kept, Window::Statistics(..)) && source.place.ty.event() == Some(&ty))
+        else {
+            return Err(Problem::new(name.span, "a named window needs a window that keeps events")
+                .help(format!("add one, as in `{name}#keepall`")));
         };
         let stream = self.define_stream(name, ty.clone(), variant, Some(id))?;
-        self.catalog.stores.push(Arc::new(Store { ty: ty.clone(), context: self.context, kind: StoreKind::Window { stream, window: kept } }));
+        self.catalog.stores.push(Arc::new(Store {
+            ty: ty.clone(),
+            context: self.context,
+            kind: StoreKind::Window { stream, window: kept },
+        }));
         Ok((Body::Store { id, fill }, Some(ty)))
     }
 
     pub(super) fn table(&mut self, name: &Name, columns: &[ast::TableColumn]) -> Result<Planned> {
-        let (mut fields, mut table) = (Vec::new(), Table { key: Vec::new(), primary: IndexKey::default(), aggregates: Vec::new() });
+        let (mut fields, mut table) =
+            (Vec::new(), Table { key: Vec::new(), primary: IndexKey::default(), aggregates: Vec::new() });
         for (at, column) in columns.iter().enumerate() {
             let ty = match &column.ty {
                 ColumnType::Plain(ty) => self.type_named(ty)?,
-                ColumnType::Aggregate { .. } if column.key => refuse!(column.name.span, "an aggregate cannot be a primary key"),
+                ColumnType::Aggregate { .. } if column.key => {
+                    refuse!(column.name.span, "an aggregate cannot be a primary key")
+                }
                 ColumnType::Aggregate { call, events } => {
                     let (aggregate, ty) = self.table_aggregate(at, call, events.as_ref())?;
                     table.aggregates.push(aggregate);
@@ -123,20 +145,33 @@ impl Planner<'_> {
         let key = table.key.iter().map(|&column| Expr::Member(Expr::Stream(0).into(), ty.shape.field(column)));
         table.primary = IndexKey::new(0, key.collect(), None);
         self.define(Space::Table, name, id)?;
-        self.catalog.stores.push(Arc::new(Store { ty: ty.clone(), context: self.context, kind: StoreKind::Table(table) }));
+        self.catalog.stores.push(Arc::new(Store {
+            ty: ty.clone(),
+            context: self.context,
+            kind: StoreKind::Table(table),
+        }));
         Ok((Body::Store { id, fill: None }, Some(ty)))
     }
 
     /// A column such as `sum(long)`, whose arguments are types, or `sorted(bytes) @type(Metric)`.
-    fn table_aggregate(&mut self, column: usize, written: &ast::Expr, events: Option<&Name>) -> Result<(TableAggregate, Type)> {
-        let Some(call) = written.as_function().filter(|call| super::aggregates::NAMES.contains(&call.name.lower().as_str())) else {
+    fn table_aggregate(
+        &mut self,
+        column: usize,
+        written: &ast::Expr,
+        events: Option<&Name>,
+    ) -> Result<(TableAggregate, Type)> {
+        let Some(call) =
+            written.as_function().filter(|call| super::aggregates::NAMES.contains(&call.name.lower().as_str()))
+        else {
             refuse!(written.span, "expected a type, or an aggregate such as count(*) or sum(long)")
         };
         let events = events.map(|name| self.stream_type(name)).transpose()?;
         let mut scope = Scope::of(events.iter().map(|ty| Source::new(None, Place::stream(0, ty))));
         for arg in &call.args {
             let arg = if let K::Named(_, value) = &arg.kind { value } else { arg };
-            if let Some(name) = arg.as_name() && let Ok(ty) = self.type_named(&TypeName { name: name.clone(), dimensions: 0 }) {
+            if let Some(name) = arg.as_name()
+                && let Ok(ty) = self.type_named(&TypeName { name: name.clone(), dimensions: 0 })
+            {
                 scope.names.push((name.text.clone(), (Expr::Local(0), ty).into()));
             }
         }
@@ -154,15 +189,29 @@ impl Planner<'_> {
             refuse!(column.span, "expected the name of a column");
         }
         self.define(Space::Index, &Name { text: format!("{store}.{name}"), span: name.span }, id)?;
-        Ok((if unique { Body::UniqueIndex { store: id, key: IndexKey::new(0, keys, None) } } else { Body::Declaration }, None))
+        Ok((
+            if unique { Body::UniqueIndex { store: id, key: IndexKey::new(0, keys, None) } } else { Body::Declaration },
+            None,
+        ))
     }
 
-    pub(super) fn variable(&mut self, constant: bool, ty: &TypeName, name: &Name, initial: Option<&ast::Expr>) -> Result<Planned> {
+    pub(super) fn variable(
+        &mut self,
+        constant: bool,
+        ty: &TypeName,
+        name: &Name,
+        initial: Option<&ast::Expr>,
+    ) -> Result<Planned> {
         let ty = self.type_named(ty)?;
-        let initial = match initial.map(|value| self.bind(value, &Scope::default()).map(|bound| (bound, value.span))).transpose()? {
+        let initial = match initial
+            .map(|value| self.bind(value, &Scope::default()).map(|bound| (bound, value.span)))
+            .transpose()?
+        {
             None => Expr::NULL,
             // Esper reads a number or a boolean from a string here.
-            Some(((text, Type::Text), _)) if coerce((text.clone(), Type::Text), &ty).as_const().is_some_and(|value| !value.is_null()) => {
+            Some(((text, Type::Text), _))
+                if coerce((text.clone(), Type::Text), &ty).as_const().is_some_and(|value| !value.is_null()) =>
+            {
                 coerce((text, Type::Text), &ty)
             }
             Some((value, span)) => assign(value, &ty, span, &format!("`{name}`"))?,
@@ -170,7 +219,13 @@ impl Planner<'_> {
         let id = self.catalog.variables.len();
         self.define(Space::Variable, name, id)?;
         let value = initial.as_const().filter(|_| constant).cloned();
-        self.catalog.variables.push(Arc::new(Variable { name: name.text.clone(), ty: ty.clone(), context: self.context, constant, value }));
+        self.catalog.variables.push(Arc::new(Variable {
+            name: name.text.clone(),
+            ty: ty.clone(),
+            context: self.context,
+            constant,
+            value,
+        }));
         Ok((Body::Variable { id, initial }, Some(Arc::new(EventType::new("", [(name.text.clone(), ty)])))))
     }
 }

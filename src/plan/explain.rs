@@ -2,7 +2,8 @@
 
 use super::catalog::{Catalog, StoreKind};
 use super::model::{
-    Answer, Body, Feed, Level, Lookup, Node, Origin, Pattern, Plan, ResultKind, Results, Select, Step, Trigger, Wait, Window,
+    Answer, Body, Feed, Level, Lookup, Node, Origin, Pattern, Plan, ResultKind, Results, Select, Step, Trigger, Wait,
+    Window,
 };
 use crate::epl::Problem;
 
@@ -28,7 +29,8 @@ pub(super) fn warn_of_unbounded_state(plan: &mut Plan, catalog: &Catalog) {
         return;
     }
     for Note { text, unbounded } in Notes::of(plan, catalog).0 {
-        plan.warnings.extend(unbounded.map(|remedy| *Problem::new(plan.span, format!("unbounded state: {text}")).help(remedy)));
+        plan.warnings
+            .extend(unbounded.map(|remedy| *Problem::new(plan.span, format!("unbounded state: {text}")).help(remedy)));
     }
 }
 
@@ -42,7 +44,8 @@ fn index(lookup: &Lookup) -> String {
 
 /// What a window holds, and whether that has a bound.
 fn holds(window: &Window) -> (String, bool) {
-    let each = |parts: &[Window], between: &str| parts.iter().map(|part| holds(part).0).collect::<Vec<_>>().join(between);
+    let each =
+        |parts: &[Window], between: &str| parts.iter().map(|part| holds(part).0).collect::<Vec<_>>().join(between);
     let text = match window {
         Window::KeepAll => return ("every event".to_owned(), false),
         Window::Length(_) | Window::FirstLength(_) | Window::Sorted { .. } => "a fixed number of events",
@@ -54,8 +57,12 @@ fn holds(window: &Window) -> (String, bool) {
         Window::While(_) => "events while a condition holds",
         Window::Batch(_) => "this batch and the last",
         Window::Grouped(_, inner) => return (format!("for each key, {}", holds(inner).0), holds(inner).1),
-        Window::Intersection(parts) => return (format!("what all keep of: {}", each(parts, "; ")), parts.iter().any(|part| holds(part).1)),
-        Window::Union(parts) => return (format!("what any keeps of: {}", each(parts, "; ")), parts.iter().all(|part| holds(part).1)),
+        Window::Intersection(parts) => {
+            return (format!("what all keep of: {}", each(parts, "; ")), parts.iter().any(|part| holds(part).1));
+        }
+        Window::Union(parts) => {
+            return (format!("what any keeps of: {}", each(parts, "; ")), parts.iter().all(|part| holds(part).1));
+        }
         Window::Statistics(Some(inner), _) => return (format!("statistics of {}", holds(inner).0), holds(inner).1),
         Window::Statistics(None, _) => "running statistics",
     };
@@ -81,7 +88,8 @@ impl Pattern {
             Node::Wait(Wait { timer, .. }) => timer.is_some(),
             Node::Every { .. } | Node::Not(_) => false,
             Node::And(parts) => {
-                let (nots, others): (Vec<usize>, _) = parts.iter().partition(|&&part| matches!(self.nodes[part], Node::Not(_)));
+                let (nots, others): (Vec<usize>, _) =
+                    parts.iter().partition(|&&part| matches!(self.nodes[part], Node::Not(_)));
                 others.iter().all(|&part| self.times_out(part))
                     || nots.iter().any(|&part| matches!(self.nodes[part], Node::Not(body) if self.times_out(body)))
             }
@@ -97,7 +105,9 @@ impl Pattern {
         match &self.nodes[node] {
             Node::Wait(_) | Node::Guard { within: Some(_), .. } => false,
             Node::Every { distinct: Some((_, None)), .. } => true,
-            Node::Every { body, .. } | Node::Not(body) | Node::Guard { body, .. } | Node::Repeat { body, .. } => self.piles_up(*body),
+            Node::Every { body, .. } | Node::Not(body) | Node::Guard { body, .. } | Node::Repeat { body, .. } => {
+                self.piles_up(*body)
+            }
             Node::And(parts) => {
                 let positive = parts.iter().filter(|&&part| !matches!(self.nodes[part], Node::Not(_))).count();
                 parts.iter().any(|&part| self.piles_up(part) || (positive > 1 && self.repeats(part)))
@@ -105,7 +115,8 @@ impl Pattern {
             Node::Or(parts) => parts.iter().any(|&part| self.piles_up(part)),
             Node::Sequence(steps) => {
                 let mut after_repeat = steps.iter().skip_while(|&&(step, _)| !self.repeats(step)).skip(1);
-                steps.iter().any(|&(step, _)| self.piles_up(step)) || after_repeat.any(|&(step, limit)| limit.is_none() && !self.times_out(step))
+                steps.iter().any(|&(step, _)| self.piles_up(step))
+                    || after_repeat.any(|&(step, limit)| limit.is_none() && !self.times_out(step))
             }
         }
     }
@@ -133,7 +144,9 @@ impl Notes {
         for subquery in &plan.subqueries {
             let lookup = if let Answer::Contains(lookup) = &subquery.answer { lookup } else { &subquery.lookup };
             let how = if subquery.running { "running aggregates".to_owned() } else { index(lookup) };
-            let keeps_all = !subquery.running && subquery.feed.window.is_none() && matches!(subquery.feed.origin, Origin::Events | Origin::Pattern(_));
+            let keeps_all = !subquery.running
+                && subquery.feed.window.is_none()
+                && matches!(subquery.feed.origin, Origin::Events | Origin::Pattern(_));
             notes.add(format!("a subquery is answered by {how}"), keeps_all.then_some("give its stream a window"));
             notes.feed(&subquery.feed);
         }
@@ -143,15 +156,22 @@ impl Notes {
             Body::Select(select) => notes.select(select, plan),
             Body::Trigger(trigger) => match &**trigger {
                 Trigger::Select { rows, .. } | Trigger::Merge { rows, .. } => {
-                    notes.add(format!("finds rows of {} by {}", catalog.stores[rows.store].ty.name(), index(&rows.lookup)), None);
+                    notes.add(
+                        format!("finds rows of {} by {}", catalog.stores[rows.store].ty.name(), index(&rows.lookup)),
+                        None,
+                    );
                 }
                 Trigger::Set(_) => notes.add("sets variables", None),
-                Trigger::Split { branches, .. } => notes.add(format!("splits into {} branch(es)", branches.len()), None),
+                Trigger::Split { branches, .. } => {
+                    notes.add(format!("splits into {} branch(es)", branches.len()), None)
+                }
             },
             Body::Rewrite { .. } => notes.add("changes events before other statements see them", None),
             Body::Store { id, .. } => match &catalog.stores[*id].kind {
                 StoreKind::Window { window, .. } => notes.window(window),
-                StoreKind::Table(_) => notes.add("a table holds one row for each primary key, until it is deleted", None),
+                StoreKind::Table(_) => {
+                    notes.add("a table holds one row for each primary key, until it is deleted", None)
+                }
             },
             Body::UniqueIndex { .. } => notes.add("a hash index refuses a second row with one key", None),
             Body::Variable { .. } => notes.add("holds one value", None),
@@ -163,9 +183,18 @@ impl Notes {
     fn feed(&mut self, feed: &Feed) {
         if let Origin::Pattern(pattern) = &feed.origin {
             let indexed = pattern.filters.iter().filter(|filter| !filter.key.is_empty()).count();
-            self.add(format!("a pattern waits on {} filter(s), {indexed} of them through a hash index", pattern.filters.len()), None);
+            self.add(
+                format!(
+                    "a pattern waits on {} filter(s), {indexed} of them through a hash index",
+                    pattern.filters.len()
+                ),
+                None,
+            );
             if pattern.piles_up(pattern.nodes.len() - 1) {
-                self.add("`every` starts matches that wait with no time limit", Some("add `where timer:within(…)`, or a period to every-distinct"));
+                self.add(
+                    "`every` starts matches that wait with no time limit",
+                    Some("add `where timer:within(…)`, or a period to every-distinct"),
+                );
             } else {
                 self.add("partial matches are fixed in number or end with a timer", None);
             }
@@ -175,7 +204,10 @@ impl Notes {
 
     fn window(&mut self, window: &Window) {
         let (text, bounded) = holds(window);
-        self.add(format!("a window holds {text}"), (!bounded).then_some("add #time(…) or #length(…), or see that rows are deleted"));
+        self.add(
+            format!("a window holds {text}"),
+            (!bounded).then_some("add #time(…) or #length(…), or see that rows are deleted"),
+        );
     }
 
     fn select(&mut self, select: &Select, plan: &Plan) {
@@ -185,7 +217,10 @@ impl Notes {
         let windowed = plan.feeds.iter().all(|feed| feed.departures() != super::aggregates::Departures::Never);
         if let Some(recognize) = &select.recognize {
             let bound = if windowed { "its window" } else { "rows that break them" };
-            self.add(format!("match_recognize runs {} states; partial matches end with {bound}", recognize.states.len()), None);
+            self.add(
+                format!("match_recognize runs {} states; partial matches end with {bound}", recognize.states.len()),
+                None,
+            );
         }
         self.results(&select.results, windowed && select.recognize.is_none());
         if select.rate.is_some() {
@@ -195,7 +230,15 @@ impl Notes {
 
     fn steps(&mut self, from: usize, steps: &[Step]) {
         for step in steps {
-            self.add(format!("an event of stream {} finds those of stream {} by {}", from + 1, step.stream + 1, index(&step.lookup)), None);
+            self.add(
+                format!(
+                    "an event of stream {} finds those of stream {} by {}",
+                    from + 1,
+                    step.stream + 1,
+                    index(&step.lookup)
+                ),
+                None,
+            );
             self.steps(from, &step.then);
         }
     }
@@ -205,7 +248,10 @@ impl Notes {
         match results.kind {
             ResultKind::Plain => self.add("makes a row for each event", None),
             ResultKind::RowForAll | ResultKind::RowPerEvent => self.add(format!("keeps {count} aggregate(s)"), None),
-            _ if windowed => self.add(format!("keeps {count} aggregate(s) for each group, in a hash index, until its events have left"), None),
+            _ if windowed => self.add(
+                format!("keeps {count} aggregate(s) for each group, in a hash index, until its events have left"),
+                None,
+            ),
             _ => self.add(format!("keeps {count} aggregate(s) for each key ever seen, in a hash index"), None),
         }
     }
@@ -213,7 +259,9 @@ impl Notes {
     fn level(&mut self, level: &Level) {
         match (&level.start, &level.end) {
             (_, Some(_)) => self.add("partitions end, and take their state with them", None),
-            (Some(_), None) if level.overlapping => self.add("partitions open and never end", Some("add `terminated after …`")),
+            (Some(_), None) if level.overlapping => {
+                self.add("partitions open and never end", Some("add `terminated after …`"))
+            }
             _ => self.add("a fixed number of partitions", None),
         }
     }

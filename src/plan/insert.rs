@@ -26,8 +26,13 @@ pub(super) struct Columns {
 
 impl Columns {
     pub fn aliases(&self, items: &[Item]) -> Vec<(String, Place)> {
-        let aliased = |name: &Name| items.iter().any(|item| item.alias.as_ref().is_some_and(|alias| alias.text == name.text));
-        self.values.iter().filter(|(name, _)| aliased(name)).map(|(name, value)| (name.text.clone(), value.clone().into())).collect()
+        let aliased =
+            |name: &Name| items.iter().any(|item| item.alias.as_ref().is_some_and(|alias| alias.text == name.text));
+        self.values
+            .iter()
+            .filter(|(name, _)| aliased(name))
+            .map(|(name, value)| (name.text.clone(), value.clone().into()))
+            .collect()
     }
 }
 
@@ -64,10 +69,20 @@ impl Planner<'_> {
                 (K::Star(Some(stream)), _) => self.stream_named(stream, scope)?,
                 (K::Star(None), [only]) => only.place.clone(),
                 (K::Star(None), _) => {
-                    let name = |at: usize, source: &Source| source.name.clone().unwrap_or_else(|| format!("stream_{at}"));
-                    Place::parts("", streams.iter().enumerate().map(|(at, source)| (name(at, source), source.place.clone())).collect())
+                    let name =
+                        |at: usize, source: &Source| source.name.clone().unwrap_or_else(|| format!("stream_{at}"));
+                    Place::parts(
+                        "",
+                        streams
+                            .iter()
+                            .enumerate()
+                            .map(|(at, source)| (name(at, source), source.place.clone()))
+                            .collect(),
+                    )
                 }
-                (K::Call(call), _) if let (true, [event]) = (call.name.is("transpose"), &call.args[..]) => self.place(event, scope)?,
+                (K::Call(call), _) if let (true, [event]) = (call.name.is("transpose"), &call.args[..]) => {
+                    self.place(event, scope)?
+                }
                 _ => {
                     let name = alias.clone().unwrap_or_else(|| Name { text: self.column_name(value), span });
                     columns.values.push((name, self.column(value, alias.as_ref(), scope)?));
@@ -84,7 +99,11 @@ impl Planner<'_> {
             } else {
                 columns.spread = spread.ty.event().cloned();
                 // A column of the same name takes the place of the event's own.
-                let hidden = |name: &Name| items.iter().any(|item| item.alias.as_ref().or(item.value.as_name()).is_some_and(|own| own.text == name.text));
+                let hidden = |name: &Name| {
+                    items.iter().any(|item| {
+                        item.alias.as_ref().or(item.value.as_name()).is_some_and(|own| own.text == name.text)
+                    })
+                };
                 columns.values.extend(self.spread(&spread, span).into_iter().filter(|(name, _)| !hidden(name)));
             }
         }
@@ -99,22 +118,24 @@ impl Planner<'_> {
         let text = value.to_string();
         let mut parts = text.split("(subquery at ");
         let first = parts.next().unwrap_or_default().to_owned();
-        let numbered = parts.zip(self.subqueries.len() + 1..).map(|(part, number)| {
-            format!("subselect_{number}{}", part.split_once(')').unwrap_or_default().1)
-        });
+        let numbered = parts
+            .zip(self.subqueries.len() + 1..)
+            .map(|(part, number)| format!("subselect_{number}{}", part.split_once(')').unwrap_or_default().1));
         numbered.fold(first, |name, part| name + &part)
     }
 
     /// With `into table`, an aggregate that is a whole column feeds the table's column of that name.
     fn column(&mut self, value: &ast::Expr, alias: Option<&Name>, scope: &Scope) -> Result<Typed> {
-        let is_aggregate = value.as_function().is_some_and(|call| super::aggregates::NAMES.contains(&call.name.lower().as_str()));
+        let is_aggregate =
+            value.as_function().is_some_and(|call| super::aggregates::NAMES.contains(&call.name.lower().as_str()));
         let Some((table, _, column)) = self.collector.as_mut().and_then(|collector| collector.table.as_mut()) else {
             return self.bind(value, scope);
         };
         let ty = &self.catalog.stores[*table].ty;
         *column = alias.filter(|_| is_aggregate).and_then(|alias| ty.shape.find(&alias.text));
         if is_aggregate && column.is_none() {
-            let problem = Problem::new(value.span, format!("name this aggregate, with `as`, after a column of `{}`", ty.name()));
+            let problem =
+                Problem::new(value.span, format!("name this aggregate, with `as`, after a column of `{}`", ty.name()));
             return Err(problem.suggest(alias.map_or("", |alias| &alias.text), ty.names()));
         }
         let value = self.bind(value, scope);
@@ -127,22 +148,32 @@ impl Planner<'_> {
     }
 
     /// The row that the columns make, in the type of what it is inserted into.
-    pub(super) fn row(&mut self, mut columns: Columns, insert: Option<&ast::Insert>) -> Result<(Expr, Arc<EventType>, Option<Insert>)> {
+    pub(super) fn row(
+        &mut self,
+        mut columns: Columns,
+        insert: Option<&ast::Insert>,
+    ) -> Result<(Expr, Arc<EventType>, Option<Insert>)> {
         let Some(insert) = insert else { return self.own_row(columns).map(|(row, ty)| (row, ty, None)) };
         let name = &insert.stream;
         let stream = self.find(Space::Stream, &name.text);
         let variant = stream.and_then(|stream| self.catalog.streams[stream].variant.clone());
-        if variant.is_none() && let Some((event, span)) = columns.whole.take() {
+        if variant.is_none()
+            && let Some((event, span)) = columns.whole.take()
+        {
             columns.spread = event.ty.event().cloned();
             columns.values = self.spread(&event, span);
         }
         if !insert.columns.is_empty() {
             if columns.wildcard || insert.columns.len() != columns.values.len() {
-                refuse!(name.span, "{} columns are named here, so the select list needs as many, and no `*`", insert.columns.len());
+                refuse!(
+                    name.span,
+                    "{} columns are named here, so the select list needs as many, and no `*`",
+                    insert.columns.len()
+                );
             }
             columns.values.iter_mut().zip(&insert.columns).for_each(|((name, _), given)| *name = given.clone());
         }
-        let store = stream.map_or_else(|| self.find(Space::Table, &name.text), |stream| self.catalog.streams[stream].store);
+        let store = self.find_store(&name.text);
         let (row, ty, target) = match (store, stream) {
             (Some(store), _) => {
                 let found = self.catalog.stores[store].clone();
@@ -177,13 +208,19 @@ impl Planner<'_> {
     }
 
     fn own_row(&mut self, columns: Columns) -> Result<(Expr, Arc<EventType>)> {
-        match columns.whole {
-            Some((event, _)) if let Type::Event(ty) = &event.ty => Ok((self.value(&event).0, ty.clone())),
+        match &columns.whole {
+            Some((event, _)) if let Type::Event(ty) = &event.ty => Ok((self.value(event).0, ty.clone())),
             _ => record("", columns.values),
         }
     }
 
-    pub(super) fn define_stream(&mut self, name: &Name, ty: Arc<EventType>, variant: Option<Vec<String>>, store: Option<usize>) -> Result<usize> {
+    pub(super) fn define_stream(
+        &mut self,
+        name: &Name,
+        ty: Arc<EventType>,
+        variant: Option<Vec<String>>,
+        store: Option<usize>,
+    ) -> Result<usize> {
         self.define(Space::Stream, name, self.catalog.streams.len())?;
         self.catalog.streams.push(Stream { ty, variant, store });
         Ok(self.catalog.streams.len() - 1)
@@ -202,7 +239,9 @@ fn fit(columns: Columns, ty: &Arc<EventType>, target: &Name) -> Result<Expr> {
     let mut values = vec![None; ty.types.len()];
     for (name, value) in columns.values {
         let Some(at) = ty.shape.find(&name.text) else {
-            return Err(Problem::new(name.span, format!("`{target}` has no column `{name}`")).suggest(&name.text, ty.names()));
+            return Err(
+                Problem::new(name.span, format!("`{target}` has no column `{name}`")).suggest(&name.text, ty.names())
+            );
         };
         let value = match (&ty.types[at], value) {
             (wanted @ Type::List(element), (event, found @ Type::Event(_))) if element.accepts(&found) => {

@@ -18,7 +18,12 @@ struct Edge {
 
 impl Planner<'_> {
     /// Takes from `condition` the parts that the join checks itself.
-    pub(super) fn join(&mut self, select: &ast::Select, scope: &Scope, condition: &mut Option<Expr>) -> Result<Option<Join>> {
+    pub(super) fn join(
+        &mut self,
+        select: &ast::Select,
+        scope: &Scope,
+        condition: &mut Option<Expr>,
+    ) -> Result<Option<Join>> {
         let count = select.from.len();
         let unidirectional: Vec<_> = (0..count).filter(|&stream| select.from[stream].unidirectional).collect();
         let reads_store = self.feeds.iter().any(|feed| matches!(feed.origin, Origin::Store(_)));
@@ -31,10 +36,13 @@ impl Planner<'_> {
         self.check_join_streams(select, &unidirectional)?;
         let mut edges = Vec::new();
         for (at, join) in select.joins.iter().enumerate() {
-            let conjuncts = self.optional_condition(join.on.as_ref(), scope)?.map(Expr::into_conjuncts).unwrap_or_default();
+            let conjuncts =
+                self.optional_condition(join.on.as_ref(), scope)?.map(Expr::into_conjuncts).unwrap_or_default();
             let streams = conjuncts.iter().fold(0, |streams, part| streams | part.reads().streams);
             let other = streams & !(1 << (at + 1));
-            if let Some(on) = join.on.as_ref().filter(|_| other.count_ones() != 1 || other > 1 << at || other == streams) {
+            if let Some(on) =
+                join.on.as_ref().filter(|_| other.count_ones() != 1 || other > 1 << at || other == streams)
+            {
                 refuse!(on.span, "`on` relates the stream just joined to one stream before it");
             }
             let earlier = if other == 0 { at } else { other.trailing_zeros() as usize };
@@ -54,14 +62,21 @@ impl Planner<'_> {
     }
 
     fn check_join_streams(&self, select: &ast::Select, unidirectional: &[usize]) -> Result<()> {
-        let all_full = select.joins.len() + 1 == select.from.len() && select.joins.iter().all(|join| join.keeps_left && join.keeps_right);
+        let all_full = select.joins.len() + 1 == select.from.len()
+            && select.joins.iter().all(|join| join.keeps_left && join.keeps_right);
         if unidirectional.len() > 1 && !(all_full && unidirectional.len() == select.from.len()) {
-            refuse!(select.from[unidirectional[1]].span, "only one stream can be unidirectional, unless all are in a full outer join");
+            refuse!(
+                select.from[unidirectional[1]].span,
+                "only one stream can be unidirectional, unless all are in a full outer join"
+            );
         }
         let with_tables = self.feeds.iter().filter(|feed| !matches!(feed.origin, Origin::Store(_))).count() == 1;
         for (stream, feed) in select.from.iter().zip(&self.feeds) {
             if stream.unidirectional && (feed.window.is_some() || matches!(feed.origin, Origin::Store(_))) {
-                refuse!(stream.span, "a unidirectional stream keeps no events, so it cannot have a window or be a table");
+                refuse!(
+                    stream.span,
+                    "a unidirectional stream keeps no events, so it cannot have a window or be a table"
+                );
             }
             if !stream.unidirectional && feed.departures() == Departures::Never && !with_tables {
                 return Err(Problem::new(stream.span, "a stream in a join needs a window")
@@ -74,8 +89,13 @@ impl Planner<'_> {
 
 /// Looks up next the stream that the most equalities tie to those already known.
 fn inner_steps(known: u128, count: usize, conjuncts: &[Expr], early: &[Expr]) -> Vec<Step> {
-    let candidates = (0..count).rev().filter(|stream| known >> stream & 1 == 0).map(|stream| (stream, lookup(conjuncts, stream, known)));
-    let Some((stream, lookup)) = candidates.max_by_key(|(_, lookup)| (lookup.probes.len(), lookup.key.ordered.is_some())) else {
+    let candidates = (0..count)
+        .rev()
+        .filter(|stream| known >> stream & 1 == 0)
+        .map(|stream| (stream, lookup(conjuncts, stream, known)));
+    let Some((stream, lookup)) =
+        candidates.max_by_key(|(_, lookup)| (lookup.probes.len(), lookup.key.ordered.is_some()))
+    else {
         return Vec::new();
     };
     let known = known | 1 << stream;

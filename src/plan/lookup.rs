@@ -5,14 +5,28 @@ use crate::epl::ast::Comparison;
 use crate::expr::{Expr, Function, Reads, operators};
 
 /// The two sides of a comparison, with the one that passes `first` first, and the operator for that order.
-fn sides(condition: &Expr, first: impl Fn(Reads) -> bool, second: impl Fn(Reads) -> bool) -> Option<(Comparison, [Expr; 2])> {
+fn sides(
+    condition: &Expr,
+    first: impl Fn(Reads) -> bool,
+    second: impl Fn(Reads) -> bool,
+) -> Option<(Comparison, [Expr; 2])> {
     let Expr::Compare(op, pair) = condition else { return None };
-    let fits = |a: &Expr, b: &Expr| (first(a.reads()) && !a.reads().nothing() && second(b.reads())).then(|| [a.clone(), b.clone()]);
-    fits(&pair[0], &pair[1]).map(|pair| (*op, pair)).or_else(|| fits(&pair[1], &pair[0]).map(|pair| (op.mirrored(), pair)))
+    let fits = |a: &Expr, b: &Expr| {
+        (first(a.reads()) && !a.reads().nothing() && second(b.reads())).then(|| [a.clone(), b.clone()])
+    };
+    fits(&pair[0], &pair[1])
+        .map(|pair| (*op, pair))
+        .or_else(|| fits(&pair[1], &pair[0]).map(|pair| (op.mirrored(), pair)))
 }
 
-pub(super) fn equality(condition: &Expr, first: impl Fn(Reads) -> bool, second: impl Fn(Reads) -> bool) -> Option<[Expr; 2]> {
-    sides(condition, first, second).filter(|(op, _)| matches!(op, Comparison::Equal | Comparison::Is)).map(|(_, pair)| pair)
+pub(super) fn equality(
+    condition: &Expr,
+    first: impl Fn(Reads) -> bool,
+    second: impl Fn(Reads) -> bool,
+) -> Option<[Expr; 2]> {
+    sides(condition, first, second)
+        .filter(|(op, _)| matches!(op, Comparison::Equal | Comparison::Is))
+        .map(|(_, pair)| pair)
 }
 
 impl IndexKey {
@@ -29,11 +43,14 @@ impl IndexKey {
 pub(super) fn lookup(conjuncts: &[Expr], stream: usize, known: u128) -> Lookup {
     let of_row = |reads: Reads| reads.only_stream(stream);
     let is_known = |reads: Reads| reads.streams & !known == 0;
-    let (equal, probes) = conjuncts.iter().filter_map(|part| equality(part, of_row, is_known)).map(|[key, probe]| (key, probe)).unzip();
+    let (equal, probes) =
+        conjuncts.iter().filter_map(|part| equality(part, of_row, is_known)).map(|[key, probe]| (key, probe)).unzip();
     let mut found = Lookup { probes, ..Lookup::default() };
     let mut ordered: Option<Expr> = None;
     // With an equality there are few rows to try, and a hash index costs less to keep.
-    for (key, low, high) in conjuncts.iter().filter(|_| found.probes.is_empty()).filter_map(|part| bounds(part, of_row, is_known)) {
+    for (key, low, high) in
+        conjuncts.iter().filter(|_| found.probes.is_empty()).filter_map(|part| bounds(part, of_row, is_known))
+    {
         if ordered.get_or_insert_with(|| key.clone()).signature() == key.signature() {
             (found.low, found.high) = (found.low.take().or(low), found.high.take().or(high));
         }
@@ -42,8 +59,14 @@ pub(super) fn lookup(conjuncts: &[Expr], stream: usize, known: u128) -> Lookup {
 }
 
 /// A value of the row, and the least and the most that the condition lets it be.
-fn bounds(condition: &Expr, of_row: impl Fn(Reads) -> bool, is_known: impl Fn(Reads) -> bool) -> Option<(Expr, Option<Expr>, Option<Expr>)> {
-    if let Expr::Call(function, args) = condition && function.name().starts_with(operators::WITHIN) {
+fn bounds(
+    condition: &Expr,
+    of_row: impl Fn(Reads) -> bool,
+    is_known: impl Fn(Reads) -> bool,
+) -> Option<(Expr, Option<Expr>, Option<Expr>)> {
+    if let Expr::Call(function, args) = condition
+        && function.name().starts_with(operators::WITHIN)
+    {
         let (value, ends) = args.split_first()?;
         let least = Function::new("least", |ends| ends.iter().min().cloned()).of(ends.to_vec());
         let most = Function::new("most", |ends| ends.iter().max().cloned()).of(ends.to_vec());

@@ -40,8 +40,20 @@ pub(crate) fn built_in() -> Catalog {
 
 /// Annotations that describe a statement, or that only mean something to Java.
 const IGNORED_ANNOTATIONS: [&str; 14] = [
-    "public", "protected", "private", "buseventtype", "Hint", "Description", "Tag", "Audit", "NoLock", "IterableUnbound",
-    "EventRepresentation", "JsonSchema", "JsonSchemaField", "AvroSchemaField",
+    "public",
+    "protected",
+    "private",
+    "buseventtype",
+    "Hint",
+    "Description",
+    "Tag",
+    "Audit",
+    "NoLock",
+    "IterableUnbound",
+    "EventRepresentation",
+    "JsonSchema",
+    "JsonSchemaField",
+    "AvroSchemaField",
 ];
 
 /// Plans a module's statements, adding what they declare to the catalog. After a mistake the catalog is not to be used.
@@ -51,7 +63,8 @@ pub(crate) fn module(text: &str, catalog: &mut Catalog) -> Result<Vec<Plan>> {
         let mut plan = Planner::new(catalog, statement, false).plan()?;
         // As in Esper, a second statement of one name gets a number.
         if let Some(name) = plan.name.clone() {
-            let mut candidates = std::iter::once(name.clone()).chain((1..).map(|number| format!("{name}-{number}").into()));
+            let mut candidates =
+                std::iter::once(name.clone()).chain((1..).map(|number| format!("{name}-{number}").into()));
             plan.name = candidates.find(|candidate| names.insert(candidate.clone()));
         }
         Ok(plan)
@@ -179,6 +192,12 @@ impl<'a> Planner<'a> {
         self.catalog.find(space, name).inspect(|_| self.uses.push((space, name.to_owned())))
     }
 
+    /// A named window or a table.
+    fn find_store(&mut self, name: &str) -> Option<usize> {
+        let window = self.find(Space::Stream, name).and_then(|stream| self.catalog.streams[stream].store);
+        window.or_else(|| self.find(Space::Table, name))
+    }
+
     fn require(&mut self, space: Space, name: &Name) -> Result<usize> {
         self.find(space, &name.text).ok_or_else(|| self.catalog.unknown(&[space], name))
     }
@@ -214,7 +233,9 @@ fn annotations(annotations: &[ast::Annotation]) -> Result<(Option<Arc<str>>, Opt
             _ if IGNORED_ANNOTATIONS.iter().any(|known| kind.is(known)) => {}
             _ => {
                 let known = IGNORED_ANNOTATIONS.into_iter().chain(["name", "Priority", "Drop"]);
-                return Err(Problem::new(kind.span, format!("no annotation is named `{kind}`")).suggest(&kind.text, known));
+                return Err(
+                    Problem::new(kind.span, format!("no annotation is named `{kind}`")).suggest(&kind.text, known)
+                );
             }
         }
     }

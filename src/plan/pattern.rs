@@ -36,7 +36,9 @@ impl Draft {
     }
 
     pub fn every(&mut self, body: usize) -> usize {
-        if let Node::Wait(wait @ Wait { timer: Some(Timer::Schedule { .. }), filter: None, .. }) = &mut self.pattern.nodes[body] {
+        if let Node::Wait(wait @ Wait { timer: Some(Timer::Schedule { .. }), filter: None, .. }) =
+            &mut self.pattern.nodes[body]
+        {
             wait.stays = true;
             return body;
         }
@@ -61,11 +63,17 @@ impl Draft {
     fn absence(&mut self) -> Option<usize> {
         let first = self.pattern.nodes.len().checked_sub(3)?;
         let (timer, filter) = match &self.pattern.nodes[first..] {
-            [Node::Wait(timer), Node::Wait(filter), Node::Not(_)] | [Node::Wait(filter), Node::Not(_), Node::Wait(timer)] => (timer, filter),
+            [Node::Wait(timer), Node::Wait(filter), Node::Not(_)]
+            | [Node::Wait(filter), Node::Not(_), Node::Wait(timer)] => (timer, filter),
             _ => return None,
         };
         let fusable = timer.filter.is_none() && !timer.stays && filter.timer.is_none() && !filter.stays;
-        let wait = fusable.then(|| Wait { filter: filter.filter, timer: timer.timer.clone(), wants_timer: true, stays: false })?;
+        let wait = fusable.then(|| Wait {
+            filter: filter.filter,
+            timer: timer.timer.clone(),
+            wants_timer: true,
+            stays: false,
+        })?;
         self.pattern.nodes.truncate(first);
         Some(self.add(Node::Wait(wait)))
     }
@@ -73,7 +81,11 @@ impl Draft {
 
 impl Planner<'_> {
     /// A pattern that is a stream, and its matches as events whose properties are the tags.
-    pub(super) fn stream_pattern(&mut self, annotations: &[Annotation], pattern: &ast::Pattern) -> Result<(Pattern, Place)> {
+    pub(super) fn stream_pattern(
+        &mut self,
+        annotations: &[Annotation],
+        pattern: &ast::Pattern,
+    ) -> Result<(Pattern, Place)> {
         let mut draft = Draft::default();
         for Annotation { name, .. } in annotations {
             match name.lower().as_str() {
@@ -91,7 +103,9 @@ impl Planner<'_> {
 
     pub(super) fn pattern(&mut self, pattern: &ast::Pattern, draft: &mut Draft) -> Result<usize> {
         let node = match &pattern.kind {
-            K::Filter { tag, filter, consume } => return self.pattern_filter(tag.as_ref(), filter, consume.unwrap_or(0), draft),
+            K::Filter { tag, filter, consume } => {
+                return self.pattern_filter(tag.as_ref(), filter, consume.unwrap_or(0), draft);
+            }
             K::Observer(call) => return self.observer(call, &draft.scope()).map(|timer| draft.timer(timer)),
             K::Every(body) => return self.pattern(body, draft).map(|body| draft.every(body)),
             K::EveryDistinct(keys, body) => self.every_distinct(keys, body, draft)?,
@@ -99,7 +113,10 @@ impl Planner<'_> {
             K::And(parts) => {
                 let before = draft.pattern.nodes.len();
                 let parts = self.branches(parts, draft)?;
-                if parts.len() == 2 && draft.pattern.nodes.len() == before + 3 && let Some(node) = draft.absence() {
+                if parts.len() == 2
+                    && draft.pattern.nodes.len() == before + 3
+                    && let Some(node) = draft.absence()
+                {
                     return Ok(node);
                 }
                 Node::And(parts)
@@ -107,7 +124,10 @@ impl Planner<'_> {
             K::Or(parts) => Node::Or(self.branches(parts, draft)?),
             K::Sequence(steps) => {
                 let step = |(limit, step): &(Option<ast::Expr>, _)| {
-                    Ok((self.pattern(step, draft)?, limit.as_ref().map(|limit| self.constant_count(limit)).transpose()?))
+                    Ok((
+                        self.pattern(step, draft)?,
+                        limit.as_ref().map(|limit| self.constant_count(limit)).transpose()?,
+                    ))
                 };
                 Node::Sequence(steps.iter().map(step).collect::<Result<_>>()?)
             }
@@ -115,7 +135,12 @@ impl Planner<'_> {
             K::Guard(body, call) => return self.guard(body, call, draft),
             K::While(body, condition) => {
                 let body = self.pattern(body, draft)?;
-                Node::Guard { body, within: None, most: None, condition: Some(self.condition(condition, &draft.scope())?) }
+                Node::Guard {
+                    body,
+                    within: None,
+                    most: None,
+                    condition: Some(self.condition(condition, &draft.scope())?),
+                }
             }
         };
         Ok(draft.add(node))
@@ -125,10 +150,17 @@ impl Planner<'_> {
         parts.iter().map(|part| self.pattern(part, draft)).collect()
     }
 
-    pub(super) fn pattern_filter(&mut self, tag: Option<&Name>, filter: &ast::Filter, consume: i32, draft: &mut Draft) -> Result<usize> {
+    pub(super) fn pattern_filter(
+        &mut self,
+        tag: Option<&Name>,
+        filter: &ast::Filter,
+        consume: i32,
+        draft: &mut Draft,
+    ) -> Result<usize> {
         let stream = self.require(Space::Stream, &filter.stream)?;
         let (index, ty) = (draft.pattern.filters.len(), self.catalog.streams[stream].ty.clone());
-        let own_name = tag.filter(|tag| draft.scope().source(&tag.text).is_none_or(|source| source.place.ty.element().is_none()));
+        let own_name =
+            tag.filter(|tag| draft.scope().source(&tag.text).is_none_or(|source| source.place.ty.element().is_none()));
         let dynamic = self.subscribe(stream, filter, own_name, &draft.scope(), Some(index))?;
         let waiting = |reads: Reads| !reads.input && !reads.state;
         let key = dynamic.iter().filter_map(|part| equality(part, Reads::only_input, waiting)).collect();
@@ -163,7 +195,9 @@ impl Planner<'_> {
         let (scope, mut keys, mut expiry) = (draft.scope(), Vec::new(), None);
         for arg in args {
             match self.bind(arg, &scope)? {
-                (key, ty) if matches!(arg.kind, ExprKind::Period(_)) || (key.as_const().is_some() && ty.is_numeric()) => {
+                (key, ty)
+                    if matches!(arg.kind, ExprKind::Period(_)) || (key.as_const().is_some() && ty.is_numeric()) =>
+                {
                     expiry = Some(self.duration(arg, &scope)?);
                 }
                 (key, _) => keys.extend(key.as_const().is_none().then_some(key)),
@@ -178,19 +212,32 @@ impl Planner<'_> {
         Ok(Node::Every { body, distinct: Some((keys, expiry)) })
     }
 
-    fn repeat(&mut self, whole: &ast::Pattern, bounds: [&Option<ast::Expr>; 2], body: &ast::Pattern, until: Option<&ast::Pattern>, draft: &mut Draft) -> Result<Node> {
-        let [low, high] = bounds.map(|bound| bound.as_ref().map(|bound| self.whole_number(bound, &draft.scope())).transpose());
+    fn repeat(
+        &mut self,
+        whole: &ast::Pattern,
+        bounds: [&Option<ast::Expr>; 2],
+        body: &ast::Pattern,
+        until: Option<&ast::Pattern>,
+        draft: &mut Draft,
+    ) -> Result<Node> {
+        let [low, high] =
+            bounds.map(|bound| bound.as_ref().map(|bound| self.whole_number(bound, &draft.scope())).transpose());
         let (low, high) = (low?, high?);
         let [least, most] = [&low, &high].map(|bound| bound.as_ref().and_then(Expr::as_const).and_then(Value::as_long));
-        if least.is_some_and(|least| least < 0 || most.is_some_and(|most| most < least)) || most.is_some_and(|most| most < 1) {
+        if least.is_some_and(|least| least < 0 || most.is_some_and(|most| most < least))
+            || most.is_some_and(|most| most < 1)
+        {
             refuse!(whole.span, "these bounds allow no number of repetitions above 0");
         }
-        if until.is_none() && (low.is_none() || low.as_ref().map(Expr::signature) != high.as_ref().map(Expr::signature)) {
+        if until.is_none() && (low.is_none() || low.as_ref().map(Expr::signature) != high.as_ref().map(Expr::signature))
+        {
             refuse!(whole.span, "a range of repetitions needs `until` and a pattern that ends it");
         }
         let (first_tag, first_stream) = (draft.tags.len(), draft.width);
         let body = self.pattern(body, draft)?;
-        for (source, at, _) in draft.tags[first_tag..].iter_mut().filter(|(source, ..)| !matches!(source.place.ty, Type::List(_))) {
+        for (source, at, _) in
+            draft.tags[first_tag..].iter_mut().filter(|(source, ..)| !matches!(source.place.ty, Type::List(_)))
+        {
             source.place = source.place.held_in(Expr::Stream(*at), source.place.ty.clone().list());
         }
         let tags = (first_stream..draft.width).collect();
@@ -203,7 +250,8 @@ impl Planner<'_> {
             ("within", [period]) => (period, None),
             ("withinmax", [period, most]) => (period, Some(self.whole_number(most, &scope)?)),
             _ => {
-                let problem = Problem::new(name.span, "expected timer:within(period) or timer:withinmax(period, count)");
+                let problem =
+                    Problem::new(name.span, "expected timer:within(period) or timer:withinmax(period, count)");
                 return Err(problem.suggest(&name.text, ["within", "withinmax"]));
             }
         };

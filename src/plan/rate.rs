@@ -12,7 +12,8 @@ impl Planner<'_> {
         if self.on_demand {
             refuse!(output.span, "an on-demand query answers at once, so it has no `output` clause");
         }
-        let ends = self.context.is_some_and(|context| self.catalog.contexts[context].levels.iter().any(|level| level.ends));
+        let ends =
+            self.context.is_some_and(|context| self.catalog.contexts[context].levels.iter().any(|level| level.ends));
         if output.terminated.is_some() && !ends {
             refuse!(output.span, "`when terminated` needs a context whose partitions end");
         }
@@ -20,7 +21,11 @@ impl Planner<'_> {
             after: output.after.as_ref().map(|after| self.pace(after)).transpose()?,
             keep: output.keep,
             pace: output.rate.as_ref().map(|rate| self.pace(rate)).transpose()?,
-            terminated: output.terminated.as_ref().map(|end| self.when(end.condition.as_ref(), &end.then)).transpose()?,
+            terminated: output
+                .terminated
+                .as_ref()
+                .map(|end| self.when(end.condition.as_ref(), &end.then))
+                .transpose()?,
         })
     }
 
@@ -35,9 +40,15 @@ impl Planner<'_> {
     }
 
     fn when(&mut self, condition: Option<&ast::Expr>, then: &[Assignment]) -> Result<When> {
-        let names = ["count_insert", "count_remove", "count_insert_total", "count_remove_total", "last_output_timestamp"];
-        let counter = |(at, name): (usize, &str)| (name.to_owned(), (Expr::Stream(at), if at == 4 { Type::Long } else { Type::Int }).into());
+        let names =
+            ["count_insert", "count_remove", "count_insert_total", "count_remove_total", "last_output_timestamp"];
+        let counter = |(at, name): (usize, &str)| {
+            (name.to_owned(), (Expr::Stream(at), if at == 4 { Type::Long } else { Type::Int }).into())
+        };
         let scope = &Scope::default().with(names.into_iter().enumerate().map(counter));
-        Ok(When { condition: self.optional_condition(condition, scope)?, then: self.variable_assignments(then, scope)? })
+        Ok(When {
+            condition: self.optional_condition(condition, scope)?,
+            then: self.variable_assignments(then, scope)?,
+        })
     }
 }

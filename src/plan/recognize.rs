@@ -67,33 +67,53 @@ fn either(parts: Vec<Strand>) -> Strand {
 
 fn permutations(count: usize) -> Vec<Vec<usize>> {
     (0..count).fold(vec![Vec::new()], |orders, _| {
-        let extended = |order: Vec<usize>| (0..count).filter(|next| !order.contains(next)).map(|next| [&order[..], &[next]].concat()).collect::<Vec<_>>();
+        let extended = |order: Vec<usize>| {
+            (0..count)
+                .filter(|next| !order.contains(next))
+                .map(|next| [&order[..], &[next]].concat())
+                .collect::<Vec<_>>()
+        };
         orders.into_iter().flat_map(extended).collect()
     })
 }
 
 impl Planner<'_> {
-    pub(super) fn recognize(&mut self, clause: &ast::Recognize, stream: &Source) -> Result<(Recognize, Arc<EventType>)> {
+    pub(super) fn recognize(
+        &mut self,
+        clause: &ast::Recognize,
+        stream: &Source,
+    ) -> Result<(Recognize, Arc<EventType>)> {
         let mut automaton = Automaton::default();
         let whole = self.strand(&clause.pattern, false, &mut automaton)?;
         whole.last.iter().for_each(|&state| automaton.states[state].accepts = true);
         let (row, tested) = (&stream.place, automaton.variables.len());
         let source = |(at, (name, many)): (usize, &(Name, bool))| {
-            Source::tag(&name.text, if *many { row.held_in(Expr::Stream(at), row.ty.clone().list()) } else { row.at(at) })
+            Source::tag(
+                &name.text,
+                if *many { row.held_in(Expr::Stream(at), row.ty.clone().list()) } else { row.at(at) },
+            )
         };
         let scope = Scope::of(automaton.variables.iter().enumerate().map(source));
-        let mut variables: Vec<_> = automaton.variables.iter().map(|&(_, many)| RowVariable { many, condition: None, reads: Vec::new() }).collect();
+        let mut variables: Vec<_> = automaton
+            .variables
+            .iter()
+            .map(|&(_, many)| RowVariable { many, condition: None, reads: Vec::new() })
+            .collect();
         let mut history = 0;
         for (name, condition) in &clause.defines {
             let names = automaton.variables.iter().map(|(name, _)| name.text.as_str());
             let Some(at) = names.clone().position(|known| known == name.text) else {
-                return Err(Problem::new(name.span, format!("the pattern has no variable `{name}`")).suggest(&name.text, names));
+                return Err(
+                    Problem::new(name.span, format!("the pattern has no variable `{name}`")).suggest(&name.text, names)
+                );
             };
             let mut scope = Scope { tested_row: Some(tested), ..scope.clone() };
             scope.sources[at] = Source::new(Some(name), row.at(tested));
             let condition = self.condition(condition, &scope)?;
             condition.visit(&mut |expr| {
-                if let Expr::Element(rows, back) = expr && matches!(**rows, Expr::Stream(stream) if stream == tested + 1) {
+                if let Expr::Element(rows, back) = expr
+                    && matches!(**rows, Expr::Stream(stream) if stream == tested + 1)
+                {
                     history = history.max(back + 1);
                 }
             });
@@ -117,7 +137,11 @@ impl Planner<'_> {
             measures,
             all_matches: clause.all_matches,
             skip: clause.skip,
-            interval: clause.interval.as_ref().map(|interval| self.duration(interval, &Scope::default())).transpose()?,
+            interval: clause
+                .interval
+                .as_ref()
+                .map(|interval| self.duration(interval, &Scope::default()))
+                .transpose()?,
             or_terminated: clause.or_terminated,
             history,
         };
@@ -126,8 +150,15 @@ impl Planner<'_> {
 
     fn strand(&mut self, pattern: &P, repeated: bool, automaton: &mut Automaton) -> Result<Strand> {
         automaton.parts += 1;
-        if automaton.states.len() > MAX_STATES || automaton.parts > 20 * MAX_STATES || automaton.variables.len() > Reads::MAX_STREAMS {
-            refuse!(self.statement.span, "this row pattern has more than {MAX_STATES} places or {} variables", Reads::MAX_STREAMS);
+        if automaton.states.len() > MAX_STATES
+            || automaton.parts > 20 * MAX_STATES
+            || automaton.variables.len() > Reads::MAX_STREAMS
+        {
+            refuse!(
+                self.statement.span,
+                "this row pattern has more than {MAX_STATES} places or {} variables",
+                Reads::MAX_STREAMS
+            );
         }
         let mut strands = |parts: &mut dyn Iterator<Item = &P>, repeated: bool, automaton: &mut Automaton| {
             parts.map(|part| self.strand(part, repeated, automaton)).collect::<Result<Vec<_>>>()
@@ -141,7 +172,11 @@ impl Planner<'_> {
                     None => automaton.variables.push((name.clone(), repeated)),
                 }
                 automaton.states.push(RowState { variable, next: Vec::new(), accepts: false, greedy: None });
-                Strand { first: vec![automaton.states.len() - 1], last: vec![automaton.states.len() - 1], optional: false }
+                Strand {
+                    first: vec![automaton.states.len() - 1],
+                    last: vec![automaton.states.len() - 1],
+                    optional: false,
+                }
             }
             P::Sequence(parts) => {
                 let before = automaton.states.len();
@@ -151,14 +186,17 @@ impl Planner<'_> {
                     all.extend(strands(&mut std::iter::once(part), repeated, automaton)?);
                     // A variable that comes twice in a sequence stands for several rows.
                     let (earlier, own) = automaton.states[before..].split_at(start - before);
-                    for state in own.iter().filter(|state| earlier.iter().any(|other| other.variable == state.variable)) {
+                    for state in own.iter().filter(|state| earlier.iter().any(|other| other.variable == state.variable))
+                    {
                         automaton.variables[state.variable].1 = true;
                     }
                 }
                 automaton.sequence(all)
             }
             P::Either(parts) => either(strands(&mut parts.iter(), repeated, automaton)?),
-            P::Permute(parts) if parts.len() > 6 => refuse!(self.statement.span, "match_recognize_permute takes at most 6 patterns"),
+            P::Permute(parts) if parts.len() > 6 => {
+                refuse!(self.statement.span, "match_recognize_permute takes at most 6 patterns")
+            }
             P::Permute(parts) => {
                 let order = |order: Vec<usize>| {
                     let parts = strands(&mut order.iter().map(|&at| &parts[at]), repeated, automaton)?;
@@ -174,13 +212,20 @@ impl Planner<'_> {
                 let least = low.as_ref().map_or(Ok(0), |low| self.constant_count(low))?;
                 let most = high.as_ref().map(|high| self.constant_count(high)).transpose()?;
                 if most.is_some_and(|most| most < least.max(1)) || (low.is_some() && least == 0) {
-                    refuse!(low.as_ref().or(high.as_ref()).map_or(self.statement.span, |count| count.span), "counts go from 1 upwards");
+                    refuse!(
+                        low.as_ref().or(high.as_ref()).map_or(self.statement.span, |count| count.span),
+                        "counts go from 1 upwards"
+                    );
                 }
                 let mut parts = Vec::new();
                 for at in 0..most.unwrap_or(least + 1) {
                     let strand = self.strand(body, repeated || most != Some(1), automaton)?;
                     let single = matches!(**body, P::Variable(_));
-                    parts.push(if at < least { strand } else { automaton.quantify(strand, true, most.is_none(), true, single) });
+                    parts.push(if at < least {
+                        strand
+                    } else {
+                        automaton.quantify(strand, true, most.is_none(), true, single)
+                    });
                 }
                 automaton.sequence(parts)
             }

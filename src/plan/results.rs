@@ -37,7 +37,8 @@ impl Planner<'_> {
         let keys: Vec<Expr> = keys.into_iter().map(|(key, _)| key).collect();
         let mut collector = Collector::new(keys.clone(), departures);
         if select.group_by.iter().any(is_rollup) {
-            collector.aggregation.levels = levels.iter().map(|level| (0..keys.len()).map(|key| level.contains(&key)).collect()).collect();
+            collector.aggregation.levels =
+                levels.iter().map(|level| (0..keys.len()).map(|key| level.contains(&key)).collect()).collect();
             if collector.aggregation.levels.iter().collect::<BTreeSet<_>>().len() < levels.len() {
                 refuse!(select.group_by[0].span, "this names one level of groups twice");
             }
@@ -48,10 +49,18 @@ impl Planner<'_> {
             self.check_context(store.context, name)?;
             let columns = store.table().map_or(&[][..], |table| &table.key);
             if columns.len() != keys.len() {
-                refuse!(name.span, "`{name}` has {} primary keys, but the statement groups by {}", columns.len(), keys.len());
+                refuse!(
+                    name.span,
+                    "`{name}` has {} primary keys, but the statement groups by {}",
+                    columns.len(),
+                    keys.len()
+                );
             }
-            let part = |((key, ty), &column): ((&Expr, _), &usize)| assign((key.clone(), ty), &store.ty.types[column], name.span, "the table's key");
-            collector.table = Some((id, keys.iter().zip(key_types).zip(columns).map(part).collect::<Result<_>>()?, None));
+            let part = |((key, ty), &column): ((&Expr, _), &usize)| {
+                assign((key.clone(), ty), &store.ty.types[column], name.span, "the table's key")
+            };
+            collector.table =
+                Some((id, keys.iter().zip(key_types).zip(columns).map(part).collect::<Result<_>>()?, None));
         }
         let outer = self.collector.replace(collector);
         let selected = self.result_clauses(select, scope, &keys);
@@ -63,15 +72,21 @@ impl Planner<'_> {
         let columns = self.columns(&select.items, scope)?;
         let shown: Vec<Expr> = columns.values.iter().map(|(_, (value, _))| value.clone()).collect();
         let (wildcard, aliases) = (columns.wildcard, columns.aliases(&select.items));
-        let selects_aggregate = self.collector.as_ref().is_some_and(|collector| !collector.aggregation.slots.is_empty() || !collector.into_table.is_empty());
+        let selects_aggregate = self
+            .collector
+            .as_ref()
+            .is_some_and(|collector| !collector.aggregation.slots.is_empty() || !collector.into_table.is_empty());
         let (row, ty, insert) = self.row(columns, select.insert.as_ref())?;
         let having = self.optional_condition(select.having.as_ref(), scope)?;
-        let aggregated = selects_aggregate || self.collector.as_ref().is_some_and(|collector| !collector.aggregation.slots.is_empty());
+        let aggregated = selects_aggregate
+            || self.collector.as_ref().is_some_and(|collector| !collector.aggregation.slots.is_empty());
         let ordering = Scope { columns: aliases, ..scope.clone() };
         let order = select.order_by.iter().map(|(key, descending)| Ok((self.bind(key, &ordering)?.0, *descending)));
         let order: Vec<_> = order.collect::<Result<_>>()?;
         let Collector { aggregation, table, into_table, arguments, .. } = self.collector.take().unwrap_or_default();
-        let mut count = |count: &Option<ast::Expr>| count.as_ref().map(|count| self.whole_number(count, &Scope::default())).transpose();
+        let mut count = |count: &Option<ast::Expr>| {
+            count.as_ref().map(|count| self.whole_number(count, &Scope::default())).transpose()
+        };
         let (limit, offset) = (count(&select.limit)?, count(&select.offset)?);
 
         let grouped = properties(keys);
@@ -97,20 +112,39 @@ impl Planner<'_> {
             (true, true) => ResultKind::RowForAll,
             (true, false) => ResultKind::RowPerEvent,
             (false, true) => ResultKind::RowPerGroup,
-            (false, false) if !aggregation.levels.is_empty() => refuse!(select.span, "with a rollup, every column must be a key or an aggregate"),
+            (false, false) if !aggregation.levels.is_empty() => {
+                refuse!(select.span, "with a rollup, every column must be a key or an aggregate")
+            }
             (false, false) => ResultKind::GroupedRowPerEvent,
         };
         if let (Some(name), true) = (&select.into_table, into_table.is_empty()) {
             refuse!(name.span, "`into table` needs an aggregate named after one of the table's columns");
         }
         let into_table = table.map(|(store, key, _)| IntoTable { store, key, aggregates: into_table });
-        let removes = select.direction != Direction::Inserts || insert.as_ref().is_some_and(|insert| insert.direction != Direction::Inserts);
-        let results = Results { kind, aggregation, row, having, order, distinct: select.distinct, limit, offset, removes, into_table };
+        let removes = select.direction != Direction::Inserts
+            || insert.as_ref().is_some_and(|insert| insert.direction != Direction::Inserts);
+        let results = Results {
+            kind,
+            aggregation,
+            row,
+            having,
+            order,
+            distinct: select.distinct,
+            limit,
+            offset,
+            removes,
+            into_table,
+        };
         Ok(Selected { results, ty, insert })
     }
 
     /// The sets of keys that one item of `group by` stands for.
-    fn grouping_sets(&mut self, grouping: &ast::Expr, scope: &Scope, keys: &mut Vec<super::scope::Typed>) -> Result<Vec<Vec<usize>>> {
+    fn grouping_sets(
+        &mut self,
+        grouping: &ast::Expr,
+        scope: &Scope,
+        keys: &mut Vec<super::scope::Typed>,
+    ) -> Result<Vec<Vec<usize>>> {
         let Some(call) = grouping.as_function().filter(|_| is_rollup(grouping)) else {
             let parts = if let K::Tuple(parts) = &grouping.kind { &parts[..] } else { std::slice::from_ref(grouping) };
             let mut set = Vec::new();
@@ -123,14 +157,21 @@ impl Planner<'_> {
             }
             return Ok(vec![set]);
         };
-        let parts = call.args.iter().map(|arg| self.grouping_sets(arg, scope, keys)).collect::<Result<Vec<_>>>()?.concat();
+        let parts =
+            call.args.iter().map(|arg| self.grouping_sets(arg, scope, keys)).collect::<Result<Vec<_>>>()?.concat();
         Ok(match call.name.lower().as_str() {
             "sets" => parts,
             "rollup" => (0..=parts.len()).rev().map(|kept| parts[..kept].concat()).collect(),
-            _ if parts.len() > MAX_LEVELS.ilog2() as usize => refuse!(grouping.span, "this makes more than {MAX_LEVELS} levels of groups"),
+            _ if parts.len() > MAX_LEVELS.ilog2() as usize => {
+                refuse!(grouping.span, "this makes more than {MAX_LEVELS} levels of groups")
+            }
             _ => {
-                let kept = |mask: usize| parts.iter().rev().enumerate().rev().filter(move |(bit, _)| mask >> bit & 1 == 1);
-                (0..1 << parts.len()).rev().map(|mask| kept(mask).flat_map(|(_, part)| part.clone()).collect()).collect()
+                let kept =
+                    |mask: usize| parts.iter().rev().enumerate().rev().filter(move |(bit, _)| mask >> bit & 1 == 1);
+                (0..1 << parts.len())
+                    .rev()
+                    .map(|mask| kept(mask).flat_map(|(_, part)| part.clone()).collect())
+                    .collect()
             }
         })
     }

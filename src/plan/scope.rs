@@ -150,7 +150,10 @@ impl Scope {
 
     pub fn source(&self, name: &str) -> Option<&Source> {
         let by_type = |source: &&Source| source.implicit && source.place.ty.event().is_some_and(|ty| ty.name() == name);
-        self.sources.iter().find(|source| source.name.as_deref() == Some(name)).or_else(|| self.sources.iter().find(by_type))
+        self.sources
+            .iter()
+            .find(|source| source.name.as_deref() == Some(name))
+            .or_else(|| self.sources.iter().find(by_type))
     }
 
     /// The one source that has this property.
@@ -167,7 +170,8 @@ impl Scope {
 
     /// Every name that means something here.
     pub fn known(&self) -> Vec<&str> {
-        let implicit = self.sources.iter().filter(|source| source.implicit).filter_map(|source| source.place.ty.event());
+        let implicit =
+            self.sources.iter().filter(|source| source.implicit).filter_map(|source| source.place.ty.event());
         let mut known: Vec<&str> = implicit.flat_map(|ty| ty.names()).collect();
         known.extend(self.sources.iter().filter_map(|source| source.name.as_deref()));
         known.extend(self.names.iter().map(|(name, _)| name.as_str()));
@@ -186,7 +190,12 @@ fn element(of: Expr, at: usize) -> Expr {
 impl Planner<'_> {
     /// A row that keeps whatever is later asked of the arriving event. It is held by stream 0.
     pub(super) fn project(&mut self, arriving: Place) -> Place {
-        let place = Place { expr: Expr::Stream(0), ty: arriving.ty.clone(), form: Form::Projected(self.layouts.len()), outer: false };
+        let place = Place {
+            expr: Expr::Stream(0),
+            ty: arriving.ty.clone(),
+            form: Form::Projected(self.layouts.len()),
+            outer: false,
+        };
         self.layouts.push(Layout { arriving, projection: Projection::default(), signatures: Vec::new() });
         place
     }
@@ -206,7 +215,9 @@ impl Planner<'_> {
     /// Notes what an expression reads of the arriving event, so that a decoder can skip the rest.
     fn note_reads(&mut self, expr: Expr) -> Expr {
         expr.visit(&mut |part| match (part, &mut self.fields_read) {
-            (Expr::Input(field), Some(names)) if !names.iter().any(|name| **name == *field.name) => names.push(field.name.to_string()),
+            (Expr::Input(field), Some(names)) if !names.iter().any(|name| **name == *field.name) => {
+                names.push(field.name.to_string())
+            }
             (Expr::WholeInput, names) => *names = None,
             _ => {}
         });

@@ -28,7 +28,11 @@ impl Planner<'_> {
         }
         let mut scope = Scope::default();
         for (index, stream) in select.from.iter().enumerate() {
-            if let Some(alias) = stream.alias.as_ref().filter(|alias| scope.sources.iter().any(|source| source.name.as_ref() == Some(&alias.text))) {
+            if let Some(alias) = stream
+                .alias
+                .as_ref()
+                .filter(|alias| scope.sources.iter().any(|source| source.name.as_ref() == Some(&alias.text)))
+            {
                 refuse!(alias.span, "two streams are named `{alias}`");
             }
             self.owner = Owner::Feed(index);
@@ -75,7 +79,12 @@ impl Planner<'_> {
     }
 
     /// With no window in between, `where` is a filter, and filters are shared and run on columns.
-    fn move_condition_to_filter(&mut self, select: &ast::Select, stream: &ast::Stream, plan: &mut Select) -> Result<()> {
+    fn move_condition_to_filter(
+        &mut self,
+        select: &ast::Select,
+        stream: &ast::Stream,
+        plan: &mut Select,
+    ) -> Result<()> {
         let (Some(condition), Some(bound)) = (&select.condition, &plan.condition) else { return Ok(()) };
         if bound.reads().subquery {
             return Ok(());
@@ -91,9 +100,17 @@ impl Planner<'_> {
     }
 
     /// The columns of a statement whose every row depends on one event alone.
-    fn columns_from_batch(&mut self, select: &ast::Select, stream: &ast::Stream, plan: &Select) -> Result<Option<Vec<Expr>>> {
+    fn columns_from_batch(
+        &mut self,
+        select: &ast::Select,
+        stream: &ast::Stream,
+        plan: &Select,
+    ) -> Result<Option<Vec<Expr>>> {
         let results = &plan.results;
-        let bare = results.kind == ResultKind::Plain && results.having.is_none() && results.limit.is_none() && plan.rate.is_none();
+        let bare = results.kind == ResultKind::Plain
+            && results.having.is_none()
+            && results.limit.is_none()
+            && plan.rate.is_none();
         let unconditional = plan.condition.is_none() && self.feeds[0].condition.is_none() && self.context.is_none();
         let listened = plan.direction != Direction::Removes && plan.insert.is_none();
         if !(bare && unconditional && listened && Reads { streams: 0, ..results.row.reads() }.nothing()) {

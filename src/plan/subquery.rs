@@ -40,12 +40,22 @@ impl Planner<'_> {
 
     /// A named window's name before a list's method stands for its rows.
     pub(super) fn window_as_list(&mut self, name: &Name, scope: &Scope) -> Result<Option<Typed>> {
-        let is_window = self.catalog.find(Space::Stream, &name.text).is_some_and(|stream| self.catalog.streams[stream].store.is_some());
+        let is_window = self
+            .catalog
+            .find(Space::Stream, &name.text)
+            .is_some_and(|stream| self.catalog.streams[stream].store.is_some());
         if !is_window || scope.known().contains(&name.text.as_str()) || scope.source(&name.text).is_some() {
             return Ok(None);
         }
-        let (span, filter) = (name.span, ast::Filter { stream: name.clone(), conditions: Vec::new(), contained: Vec::new() });
-        let stream = ast::Stream { span, source: ast::Source::Filter(filter), views: ast::Views::default(), alias: None, unidirectional: false };
+        let (span, filter) =
+            (name.span, ast::Filter { stream: name.clone(), conditions: Vec::new(), contained: Vec::new() });
+        let stream = ast::Stream {
+            span,
+            source: ast::Source::Filter(filter),
+            views: ast::Views::default(),
+            alias: None,
+            unidirectional: false,
+        };
         let items = vec![ast::Item { value: ast::Expr { kind: K::Star(None), span }, alias: None }];
         self.list_subquery(&ast::Select { span, items, from: vec![stream], ..ast::Select::default() }, scope).map(Some)
     }
@@ -58,19 +68,31 @@ impl Planner<'_> {
         let (selected, sought) = (pair.remove(1), pair.remove(0));
         let results = &subquery.results;
         if results.kind != ResultKind::Plain || results.having.is_some() || !selected.reads().only_stream(0) {
-            return Ok(operators::quantified(Comparison::Equal, false, vec![true]).of(vec![sought, Expr::Subquery(id, None)]));
+            return Ok(
+                operators::quantified(Comparison::Equal, false, vec![true]).of(vec![sought, Expr::Subquery(id, None)])
+            );
         }
         let key = IndexKey::new(0, [&subquery.lookup.key.equal[..], &[selected]].concat(), None);
-        subquery.answer = Answer::Contains(Lookup { key, probes: subquery.lookup.probes.clone(), low: None, high: None });
+        subquery.answer =
+            Answer::Contains(Lookup { key, probes: subquery.lookup.probes.clone(), low: None, high: None });
         Ok(Expr::Subquery(id, Some(sought.into())))
     }
 
     /// Gives the subquery's number, and the type of one of its rows: a value if it has one column.
-    fn subquery(&mut self, select: &ast::Select, outer: &Scope, answer: Answer, one_column: bool) -> Result<(usize, Type)> {
+    fn subquery(
+        &mut self,
+        select: &ast::Select,
+        outer: &Scope,
+        answer: Answer,
+        one_column: bool,
+    ) -> Result<(usize, Type)> {
         if matches!(self.owner, Owner::Subquery(_) | Owner::Edge { .. }) || outer.outer.is_some() {
             refuse!(select.span, "a subquery cannot be used inside another, or in a context's definition");
         }
-        let plain = select.output.is_none() && select.order_by.is_empty() && select.limit.is_none() && select.recognize.is_none();
+        let plain = select.output.is_none()
+            && select.order_by.is_empty()
+            && select.limit.is_none()
+            && select.recognize.is_none();
         let ([stream], true) = (&select.from[..], plain) else {
             refuse!(select.span, "a subquery reads one stream, and has no output, order by, limit or match_recognize")
         };
@@ -78,24 +100,32 @@ impl Planner<'_> {
         let (owner, collector) = (std::mem::replace(&mut self.owner, Owner::Subquery(id)), self.collector.take());
         let (feed, source) = self.feed(stream, 0)?;
         let scope = Scope { outer: Some(Rc::new(outer.clone())), ..Scope::of([source]) };
-        let conjuncts = self.optional_condition(select.condition.as_ref(), &scope)?.map(Expr::into_conjuncts).unwrap_or_default();
+        let conjuncts =
+            self.optional_condition(select.condition.as_ref(), &scope)?.map(Expr::into_conjuncts).unwrap_or_default();
         let lookup = lookup(&conjuncts, 0, 0);
         let unbounded = feed.departures() == Departures::Never;
-        let is_key = |part: &Expr| equality(part, |reads: Reads| reads.only_stream(0), |reads| reads.streams == 0).is_some();
+        let is_key =
+            |part: &Expr| equality(part, |reads: Reads| reads.only_stream(0), |reads| reads.streams == 0).is_some();
         let of_row = |part: &Expr| Reads { streams: 0, context: false, ..part.reads() }.nothing();
         let selected = self.results(select, &scope, feed.departures())?;
         (self.owner, self.collector) = (owner, collector);
         let mut results = selected.results;
         let aggregates = || results.aggregation.groupings.iter().flat_map(|grouping| &grouping.aggregates);
-        if aggregates().any(|aggregate| aggregate.value.reads().outer) || results.aggregation.groupings[0].keys.iter().any(|key| key.reads().outer) {
+        if aggregates().any(|aggregate| aggregate.value.reads().outer)
+            || results.aggregation.groupings[0].keys.iter().any(|key| key.reads().outer)
+        {
             refuse!(select.span, "a subquery's aggregates and groups read its own stream alone");
         }
         if unbounded && results.kind == ResultKind::Plain {
-            return Err(Problem::new(stream.span, "a subquery's stream needs a window").help("add one, such as #lastevent or #time(1 min)"));
+            return Err(Problem::new(stream.span, "a subquery's stream needs a window")
+                .help("add one, such as #lastevent or #time(1 min)"));
         }
         let correlated = conjuncts.iter().any(|part| !of_row(part));
-        let remembers = aggregates().any(|aggregate| aggregate.ever || aggregate.function == AggregateFunction::Leaving);
-        let keyed = conjuncts.iter().all(|part| of_row(part) || is_key(part)) && results.kind == ResultKind::RowForAll && !remembers;
+        let remembers =
+            aggregates().any(|aggregate| aggregate.ever || aggregate.function == AggregateFunction::Leaving);
+        let keyed = conjuncts.iter().all(|part| of_row(part) || is_key(part))
+            && results.kind == ResultKind::RowForAll
+            && !remembers;
         let single = results.aggregation.groupings.len() == 1 && results.aggregation.levels.is_empty();
         let summarises = matches!(results.kind, ResultKind::RowForAll | ResultKind::RowPerGroup) && single;
         let running = summarises && (!correlated || keyed) && !matches!(feed.origin, Origin::Store(_));
@@ -105,7 +135,10 @@ impl Planner<'_> {
             let keys: Vec<_> = conjuncts.iter().filter(|part| !of_row(part)).collect();
             lookup = super::lookup::lookup(&keys.iter().copied().cloned().collect::<Vec<_>>(), 0, 0);
             // A row whose key is null can equal nothing, so it joins no group.
-            let present = keys.iter().zip(&lookup.key.equal).filter(|(part, _)| matches!(part, Expr::Compare(Comparison::Equal, _)));
+            let present = keys
+                .iter()
+                .zip(&lookup.key.equal)
+                .filter(|(part, _)| matches!(part, Expr::Compare(Comparison::Equal, _)));
             let present = present.map(|(_, key)| Expr::compare(Comparison::IsNot, key.clone(), Expr::NULL));
             condition = Expr::all(conjuncts.iter().filter(|part| of_row(part)).cloned().chain(present).collect());
             results.aggregation.groupings[0].keys.extend(lookup.key.equal.iter().cloned());
@@ -115,7 +148,9 @@ impl Planner<'_> {
             (Expr::New(_, columns), [only]) if !matches!(only.value.kind, K::Star(_)) => {
                 (results.row, ty) = (columns.remove(0), selected.ty.types[0].clone());
             }
-            (_, [_, second, ..]) if one_column => refuse!(second.value.span, "this subquery can select only one column"),
+            (_, [_, second, ..]) if one_column => {
+                refuse!(second.value.span, "this subquery can select only one column")
+            }
             _ => {}
         }
         self.subqueries.push(Subquery { feed, lookup, condition, results, answer, running });

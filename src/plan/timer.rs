@@ -20,17 +20,22 @@ impl Planner<'_> {
             ("at", fields) => Ok(Timer::At(vec![self.crontab(fields, scope, name.span)?])),
             ("schedule", _) => self.schedule(call, scope),
             ("within" | "withinmax", _) => refuse!(name.span, "timer:{name} follows a pattern and `where`"),
-            _ => Err(Problem::new(name.span, format!("no timer is named `{name}`")).suggest(&name.text, ["interval", "at", "schedule"])),
+            _ => Err(Problem::new(name.span, format!("no timer is named `{name}`"))
+                .suggest(&name.text, ["interval", "at", "schedule"])),
         }
     }
 
     pub(super) fn crontab(&mut self, fields: &[ast::Expr], scope: &Scope, span: Span) -> Result<Crontab> {
         let span = fields.first().zip(fields.last()).map_or(span, |(first, last)| first.span.to(last.span));
         if !(5..=9).contains(&fields.len()) {
-            refuse!(span, "a crontab is minutes, hours, days of the month, months, days of the week [, seconds [, time zone]]");
+            refuse!(
+                span,
+                "a crontab is minutes, hours, days of the month, months, days of the week [, seconds [, time zone]]"
+            );
         }
         let crontab = Crontab { fields: fields.iter().map(|field| self.choice(field, scope)).collect::<Result<_>>()? };
-        let special = |field: usize| matches!(crontab.fields[field], Choice::Last(_) | Choice::Weekday(_) | Choice::LastWeekday);
+        let special =
+            |field: usize| matches!(crontab.fields[field], Choice::Last(_) | Choice::Weekday(_) | Choice::LastWeekday);
         if (special(2) || special(4)) && [2, 4].iter().all(|&field| !matches!(crontab.fields[field], Choice::Any)) {
             refuse!(span, "with `last` or `weekday` in one of the two fields of days, the other must be `*`");
         }
@@ -47,15 +52,21 @@ impl Planner<'_> {
             K::Name(word) if word.is("weekday") => Choice::Weekday(None),
             K::Name(word) if word.is("lastweekday") => Choice::LastWeekday,
             K::Cron(Cron::Every(step)) => Choice::Every(self.whole_number(step, scope)?),
-            K::Cron(Cron::Range(low, high)) => Choice::Range(self.whole_number(low, scope)?, self.whole_number(high, scope)?),
+            K::Cron(Cron::Range(low, high)) => {
+                Choice::Range(self.whole_number(low, scope)?, self.whole_number(high, scope)?)
+            }
             K::Named(low, high) => {
                 let low = ast::Expr { kind: K::Name(low.clone()), span: low.span };
                 Choice::Range(self.whole_number(&low, scope)?, self.whole_number(high, scope)?)
             }
-            K::Cron(Cron::List(items)) => Choice::List(items.iter().map(|item| self.choice(item, scope)).collect::<Result<_>>()?),
+            K::Cron(Cron::List(items)) => {
+                Choice::List(items.iter().map(|item| self.choice(item, scope)).collect::<Result<_>>()?)
+            }
             K::Cron(Cron::Last(day)) => Choice::Last(Some(self.whole_number(day, scope)?)),
             K::Cron(Cron::Weekday(day)) => Choice::Weekday(Some(self.whole_number(day, scope)?)),
-            _ => Choice::Value(self.bind_as(field, scope, "a whole number", |ty| ty.is_whole() || *ty == Type::Text)?.0),
+            _ => {
+                Choice::Value(self.bind_as(field, scope, "a whole number", |ty| ty.is_whole() || *ty == Type::Text)?.0)
+            }
         })
     }
 
@@ -64,19 +75,34 @@ impl Planner<'_> {
         let [iso, date, period, repetitions] = names.map(|name| named(call, name));
         let iso = iso.or(call.args.first().filter(|arg| !matches!(arg.kind, K::Named(..))));
         let given = [iso, date, period, repetitions].iter().flatten().count();
-        if given != call.args.len() || (iso.is_some() && given > 1) || (iso.is_none() && date.is_none() && period.is_none()) {
-            refuse!(call.name.span, "timer:schedule takes `iso:`, or `date:` or `period:` or both, perhaps with `repetitions:`");
+        if given != call.args.len()
+            || (iso.is_some() && given > 1)
+            || (iso.is_none() && date.is_none() && period.is_none())
+        {
+            refuse!(
+                call.name.span,
+                "timer:schedule takes `iso:`, or `date:` or `period:` or both, perhaps with `repetitions:`"
+            );
         }
-        let iso = iso.map(|iso| self.bind_as(iso, scope, "a string", |ty| *ty == Type::Text)).transpose()?.map(|(iso, _)| iso);
+        let iso = iso
+            .map(|iso| self.bind_as(iso, scope, "a string", |ty| *ty == Type::Text))
+            .transpose()?
+            .map(|(iso, _)| iso);
         if iso.as_ref().and_then(|iso| iso.as_const()?.as_text()).is_some_and(|text| Schedule::parse(text).is_none()) {
             refuse!(call.args[0].span, "expected an ISO 8601 schedule, such as 'R3/2025-01-01T00:00:00Z/PT1H'");
         }
-        let instant = Function::new("date", |args| args[0].as_long().or_else(|| parse_iso(args[0].as_text()?)).map(Value::Long));
+        let instant =
+            Function::new("date", |args| args[0].as_long().or_else(|| parse_iso(args[0].as_text()?)).map(Value::Long));
         let date = date.map(|date| self.bind(date, scope)).transpose()?.map(|(date, _)| instant.of(vec![date]));
         if date.as_ref().and_then(|date| date.as_const()).is_some_and(Value::is_null) {
             refuse!(call.name.span, "`date:` is epoch milliseconds, or a string such as '2025-01-01T00:00:00Z'");
         }
         let period = period.map(|period| self.positive_duration(period, scope)).transpose()?;
-        Ok(Timer::Schedule { iso, date, period, repetitions: repetitions.map(|count| self.whole_number(count, scope)).transpose()? })
+        Ok(Timer::Schedule {
+            iso,
+            date,
+            period,
+            repetitions: repetitions.map(|count| self.whole_number(count, scope)).transpose()?,
+        })
     }
 }

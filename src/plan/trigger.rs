@@ -43,7 +43,8 @@ impl Planner<'_> {
             }
             ast::Action::Split { branches, all } => {
                 let branches = branches.iter().map(|branch| self.branch(branch, &alone)).collect::<Result<_>>()?;
-                let everything = Item { value: ast::Expr { kind: K::Star(None), span: self.statement.span }, alias: None };
+                let everything =
+                    Item { value: ast::Expr { kind: K::Star(None), span: self.statement.span }, alias: None };
                 let columns = self.columns(&[everything], &alone)?;
                 let (unclaimed, ty, _) = self.row(columns, None)?;
                 triggered(Trigger::Split { branches, all: *all, unclaimed }, ty)
@@ -54,7 +55,10 @@ impl Planner<'_> {
                 }
                 let (rows, scope, _) = self.rows(target, trigger)?;
                 let selected = self.results(select, &scope, Departures::AnyOrder)?;
-                triggered(Trigger::Select { rows, results: selected.results, insert: selected.insert, delete: *delete }, selected.ty)
+                triggered(
+                    Trigger::Select { rows, results: selected.results, insert: selected.insert, delete: *delete },
+                    selected.ty,
+                )
             }
             ast::Action::Delete(target) => {
                 let (rows, _, ty) = self.rows(target, trigger)?;
@@ -62,13 +66,19 @@ impl Planner<'_> {
             }
             ast::Action::Update(update) => {
                 let (rows, scope, ty) = self.rows(&update.target, trigger)?;
-                let actions = self.update(rows.store, &update.assignments, &scope)?.into_iter().map(|action| (action, None)).collect();
+                let actions = self
+                    .update(rows.store, &update.assignments, &scope)?
+                    .into_iter()
+                    .map(|action| (action, None))
+                    .collect();
                 let clauses = vec![Clause { matched: Some(true), condition: None, actions }];
                 triggered(Trigger::Merge { rows, clauses, report: Report::Changes }, ty)
             }
             ast::Action::Merge(target, clauses) => {
                 let (rows, scope, ty) = self.rows(target, trigger)?;
-                let clause = |clause: &ast::MergeClause| self.clause(clause, rows.store, if clause.matched == Some(true) { &scope } else { &alone });
+                let clause = |clause: &ast::MergeClause| {
+                    self.clause(clause, rows.store, if clause.matched == Some(true) { &scope } else { &alone })
+                };
                 let clauses = clauses.iter().map(clause).collect::<Result<_>>()?;
                 triggered(Trigger::Merge { rows, clauses, report: Report::Changes }, ty)
             }
@@ -76,10 +86,11 @@ impl Planner<'_> {
     }
 
     pub(super) fn store_named(&mut self, name: &Name) -> Result<usize> {
-        let window = self.find(Space::Stream, &name.text).map(|stream| self.catalog.streams[stream].store);
-        match window.or_else(|| self.find(Space::Table, &name.text).map(Some)) {
-            Some(Some(store)) => Ok(store),
-            Some(None) => refuse!(name.span, "`{name}` is a stream, not a named window or a table"),
+        match self.find_store(&name.text) {
+            Some(store) => Ok(store),
+            None if self.find(Space::Stream, &name.text).is_some() => {
+                refuse!(name.span, "`{name}` is a stream, not a named window or a table")
+            }
             None => Err(self.catalog.unknown(&[Space::Stream, Space::Table], name)),
         }
     }
@@ -105,7 +116,7 @@ impl Planner<'_> {
                 MergeAction::Insert(insert, items) => {
                     // `*` is the trigger, even when the store's row is known too.
                     let mut trigger_only = scope.clone();
-                    trigger_only.sources.rotate_right(1);
+                    trigger_only.sources.reverse();
                     let spreads = items.iter().any(|item| matches!(item.value.kind, K::Star(None)));
                     trigger_only.sources.iter_mut().skip(1).for_each(|row| row.implicit = false);
                     let columns = self.columns(items, if spreads { &trigger_only } else { scope })?;
@@ -119,13 +130,20 @@ impl Planner<'_> {
             let guard = self.optional_condition(guard.as_ref(), scope)?;
             actions.extend(planned.into_iter().map(|action| (action, guard.clone())));
         }
-        Ok(Clause { matched: clause.matched, condition: self.optional_condition(clause.condition.as_ref(), scope)?, actions })
+        Ok(Clause {
+            matched: clause.matched,
+            condition: self.optional_condition(clause.condition.as_ref(), scope)?,
+            actions,
+        })
     }
 
     fn update(&mut self, store: usize, assignments: &[ast::Assignment], scope: &Scope) -> Result<Vec<Action>> {
         let store = self.catalog.stores[store].clone();
         let aggregates = store.table().map_or(&[][..], |table| &table.aggregates);
-        let is_named = |name: &str| { let column = store.ty.shape.find(name); aggregates.iter().position(|aggregate| Some(aggregate.column) == column) };
+        let is_named = |name: &str| {
+            let column = store.ty.shape.find(name);
+            aggregates.iter().position(|aggregate| Some(aggregate.column) == column)
+        };
         let mut scope = scope.clone();
         scope.sources.push(Source::tag("initial", Place::stream(2, &store.ty)));
         let (mut resets, mut plain, mut variables) = (Vec::new(), Vec::new(), Vec::new());
@@ -138,12 +156,18 @@ impl Planner<'_> {
             } else {
                 let planned = self.field_assignment(assignment, &scope)?;
                 if is_named(&planned.field.name).is_some() {
-                    refuse!(assignment.target.span, "`{target}` is an aggregate, which only `into table` and `reset()` change");
+                    refuse!(
+                        assignment.target.span,
+                        "`{target}` is an aggregate, which only `into table` and `reset()` change"
+                    );
                 }
                 plain.push(planned);
             }
         }
-        let extra = [(!resets.is_empty()).then_some(Action::Reset(resets)), (!variables.is_empty()).then_some(Action::Set(variables))];
+        let extra = [
+            (!resets.is_empty()).then_some(Action::Reset(resets)),
+            (!variables.is_empty()).then_some(Action::Set(variables)),
+        ];
         Ok(std::iter::once(Action::Update(plain)).chain(extra.into_iter().flatten()).collect())
     }
 
@@ -151,14 +175,17 @@ impl Planner<'_> {
     fn field_assignment(&mut self, assignment: &ast::Assignment, scope: &Scope) -> Result<Assignment> {
         let row = &scope.sources[0];
         let path = if let K::Index(path, _) = &assignment.target.kind { path } else { &assignment.target };
-        let is_row = |of: &ast::Expr| of.as_name().and_then(|name| scope.source(&name.text)).is_some_and(|source| std::ptr::eq(source, row));
+        let is_row = |of: &ast::Expr| {
+            of.as_name().and_then(|name| scope.source(&name.text)).is_some_and(|source| std::ptr::eq(source, row))
+        };
         let (name, ty) = match (&path.kind, row.place.ty.event()) {
             (K::Name(name), Some(ty)) => (name, ty),
             (K::Member(of, name), Some(ty)) if is_row(of) => (name, ty),
             _ => refuse!(path.span, "expected a column of {}", row.place.ty),
         };
         let Some((field, field_type)) = ty.field(&name.text) else {
-            return Err(Problem::new(name.span, format!("`{}` has no column `{name}`", ty.name())).suggest(&name.text, ty.names()));
+            return Err(Problem::new(name.span, format!("`{}` has no column `{name}`", ty.name()))
+                .suggest(&name.text, ty.names()));
         };
         let current = Expr::Member(Expr::Stream(0).into(), field.clone());
         Ok(Assignment { field, value: self.assigned(assignment, (current, field_type), scope)? })
@@ -170,15 +197,27 @@ impl Planner<'_> {
         let Some(written) = &assignment.value else { refuse!(target.span, "expected `=` and a value after this") };
         let (value, what) = (self.bind(written, scope)?, format!("`{target}`"));
         let K::Index(_, at) = &target.kind else { return assign(value, &ty, written.span, &what) };
-        let (Some(element), [index]) = (ty.element(), &at[..]) else { refuse!(target.span, "this is {ty}, which has no such element") };
+        let (Some(element), [index]) = (ty.element(), &at[..]) else {
+            refuse!(target.span, "this is {ty}, which has no such element")
+        };
         let with = Function::new("with element", |args| {
             let place = args[1].as_index();
-            Some(Value::list(args[0].as_list()?.iter().enumerate().map(|(at, item)| if Some(at) == place { &args[2] } else { item }.clone())))
+            Some(Value::list(
+                args[0]
+                    .as_list()?
+                    .iter()
+                    .enumerate()
+                    .map(|(at, item)| if Some(at) == place { &args[2] } else { item }.clone()),
+            ))
         });
         Ok(with.of(vec![current, self.whole_number(index, scope)?, assign(value, element, written.span, &what)?]))
     }
 
-    pub(super) fn variable_assignments(&mut self, assignments: &[ast::Assignment], scope: &Scope) -> Result<Vec<(usize, Expr)>> {
+    pub(super) fn variable_assignments(
+        &mut self,
+        assignments: &[ast::Assignment],
+        scope: &Scope,
+    ) -> Result<Vec<(usize, Expr)>> {
         let plan = |assignment: &ast::Assignment| {
             let path = if let K::Index(path, _) = &assignment.target.kind { path } else { &assignment.target };
             let Some(name) = path.as_name() else { refuse!(path.span, "expected a variable") };
@@ -198,8 +237,12 @@ impl Planner<'_> {
         let mut parent = Expr::NULL;
         if let (false, Some(source)) = (branch.contained.is_empty(), trigger.sources.first()) {
             let (event, ty) = self.value(&source.place);
-            let (steps, ty) = self.contained(&branch.contained, Source { place: (Expr::Stream(0), ty).into(), ..source.clone() })?;
-            scope = Scope::of([Source::new(branch.alias.as_ref(), Place::stream(0, &ty)), Source { implicit: false, ..source.clone() }]);
+            let (steps, ty) =
+                self.contained(&branch.contained, Source { place: (Expr::Stream(0), ty).into(), ..source.clone() })?;
+            scope = Scope::of([
+                Source::new(branch.alias.as_ref(), Place::stream(0, &ty)),
+                Source { implicit: false, ..source.clone() },
+            ]);
             (contained, parent) = (steps, event);
         }
         let condition = self.optional_condition(branch.condition.as_ref(), &scope)?;
@@ -221,8 +264,15 @@ impl Planner<'_> {
             refuse!(context.span, "`update istream` cannot be in a context");
         }
         let scope = Scope::of([Source::new(target.alias.as_ref(), Place::stream(0, &ty))]);
-        let assignments = update.assignments.iter().map(|assignment| self.field_assignment(assignment, &scope)).collect::<Result<_>>()?;
-        Ok((Body::Rewrite { condition: self.optional_condition(target.condition.as_ref(), &scope)?, assignments }, Some(ty)))
+        let assignments = update
+            .assignments
+            .iter()
+            .map(|assignment| self.field_assignment(assignment, &scope))
+            .collect::<Result<_>>()?;
+        Ok((
+            Body::Rewrite { condition: self.optional_condition(target.condition.as_ref(), &scope)?, assignments },
+            Some(ty),
+        ))
     }
 
     /// `insert into Store select …`, on demand.
@@ -236,7 +286,11 @@ impl Planner<'_> {
         let row = |values: &Vec<ast::Expr>| {
             let mut insert = insert.clone();
             if insert.columns.is_empty() {
-                insert.columns = ty.names().take(values.len()).map(|name| Name { text: name.to_owned(), span: insert.stream.span }).collect();
+                insert.columns = ty
+                    .names()
+                    .take(values.len())
+                    .map(|name| Name { text: name.to_owned(), span: insert.stream.span })
+                    .collect();
             }
             (insert, values.iter().map(|value| Item { value: value.clone(), alias: None }).collect())
         };
@@ -247,6 +301,9 @@ impl Planner<'_> {
         let Some((first, _)) = rows.first() else { refuse!(self.statement.span, "there is nothing to insert") };
         let target = Target { store: first.stream.clone(), alias: None, condition: None };
         let actions = rows.into_iter().map(|(insert, items)| (MergeAction::Insert(insert, items), None)).collect();
-        self.change(None, &ast::Action::Merge(target, vec![ast::MergeClause { matched: None, condition: None, actions }]))
+        self.change(
+            None,
+            &ast::Action::Merge(target, vec![ast::MergeClause { matched: None, condition: None, actions }]),
+        )
     }
 }

@@ -77,7 +77,12 @@ fn statistic(name: &Name) -> Option<(Statistic, usize, &'static str)> {
 
 impl Planner<'_> {
     /// The windows as one, and what the statement sees through them.
-    pub(super) fn windows(&mut self, calls: &[Call], union: bool, mut source: Source) -> Result<(Option<Window>, Source)> {
+    pub(super) fn windows(
+        &mut self,
+        calls: &[Call],
+        union: bool,
+        mut source: Source,
+    ) -> Result<(Option<Window>, Source)> {
         let outer = self.collector.take();
         let (mut calls, mut group) = (calls, None);
         if let Some((first, rest)) = calls.split_first().filter(|(first, _)| first.name.is("groupwin")) {
@@ -97,7 +102,14 @@ impl Planner<'_> {
         Ok((window, source))
     }
 
-    fn window_chain(&mut self, before: Option<Window>, calls: &[Call], union: bool, source: &mut Source, group: Option<&Call>) -> Result<Option<Window>> {
+    fn window_chain(
+        &mut self,
+        before: Option<Window>,
+        calls: &[Call],
+        union: bool,
+        source: &mut Source,
+        group: Option<&Call>,
+    ) -> Result<Option<Window>> {
         let combine = |mut parts: Vec<Window>| match parts.len() {
             0 | 1 => parts.pop(),
             _ => Some(if union { Window::Union(parts) } else { Window::Intersection(parts) }),
@@ -112,7 +124,10 @@ impl Planner<'_> {
                 parts = vec![Window::Statistics(combine(parts).map(Box::new), statistics)];
                 *source = Source { place, windowed: false, ..source.clone() };
             } else if matches!(parts.first(), Some(Window::Statistics(..))) {
-                refuse!(call.name.span, "a window cannot follow statistics; insert them into a stream, and put the window on that");
+                refuse!(
+                    call.name.span,
+                    "a window cannot follow statistics; insert them into a stream, and put the window on that"
+                );
             } else {
                 parts.push(self.window(call, &scope)?);
                 source.windowed = parts.len() == 1;
@@ -131,18 +146,25 @@ impl Planner<'_> {
             ("length", [size]) => Window::Length(self.size(size)?),
             ("time", [period]) => Window::Time(self.span_of_time(period)?),
             ("time_accum", [period]) => Window::Accumulating(self.span_of_time(period)?),
-            ("ext_timed", [time, period]) => Window::ExternallyTimed { time: self.stamp(time, scope)?, period: self.span_of_time(period)? },
-            ("time_order", [time, period]) => Window::Expiring { time: self.stamp(time, scope)?, period: self.span_of_time(period)? },
-            ("timetolive", [time]) => {
-                Window::Expiring { time: self.stamp(time, scope)?, period: Duration { months: Expr::constant(0), millis: Expr::constant(0) } }
+            ("ext_timed", [time, period]) => {
+                Window::ExternallyTimed { time: self.stamp(time, scope)?, period: self.span_of_time(period)? }
             }
+            ("time_order", [time, period]) => {
+                Window::Expiring { time: self.stamp(time, scope)?, period: self.span_of_time(period)? }
+            }
+            ("timetolive", [time]) => Window::Expiring {
+                time: self.stamp(time, scope)?,
+                period: Duration { months: Expr::constant(0), millis: Expr::constant(0) },
+            },
             ("firstlength", [size]) => Window::FirstLength(self.size(size)?),
             ("firsttime", [period]) => Window::FirstTime(self.span_of_time(period)?),
             ("firstevent", []) => Window::FirstUnique(Vec::new()),
             ("lastevent", []) => Window::Unique(Vec::new()),
             ("unique", keys @ [_, ..]) => Window::Unique(self.event_keys(keys, scope)?),
             ("firstunique", keys @ [_, ..]) => Window::FirstUnique(self.event_keys(keys, scope)?),
-            ("sort", [size, keys @ ..]) if !keys.is_empty() => Window::Sorted { size: self.size(size)?, unique: None, order: self.sort_keys(keys, scope)? },
+            ("sort", [size, keys @ ..]) if !keys.is_empty() => {
+                Window::Sorted { size: self.size(size)?, unique: None, order: self.sort_keys(keys, scope)? }
+            }
             ("rank", args) => {
                 let size = args.iter().position(|arg| self.whole_number(arg, &Scope::default()).is_ok());
                 let Some(at) = size.filter(|&at| at > 0 && at + 1 < args.len()) else { return Err(misused(call)) };
@@ -152,10 +174,15 @@ impl Planner<'_> {
             ("expr", [condition]) => Window::While(self.window_condition(condition, scope)?.into()),
             ("expr_batch", [condition, rest @ ..]) if rest.len() < 2 => {
                 let includes = rest.iter().all(|flag| !matches!(flag.kind, K::Bool(false)));
-                batch(Batch { condition: Some((self.window_condition(condition, scope)?, includes)), ..Batch::default() })
+                batch(Batch {
+                    condition: Some((self.window_condition(condition, scope)?, includes)),
+                    ..Batch::default()
+                })
             }
             ("length_batch", [size]) => batch(Batch { size: Some(self.size(size)?), ..Batch::default() }),
-            ("time_batch", [period, rest @ ..]) if rest.len() < 3 => batch(self.timed_batch(period, rest, Batch::default())?),
+            ("time_batch", [period, rest @ ..]) if rest.len() < 3 => {
+                batch(self.timed_batch(period, rest, Batch::default())?)
+            }
             ("time_length_batch", [period, size, rest @ ..]) if rest.len() < 2 => {
                 let sized = Batch { size: Some(self.size(size)?), ..Batch::default() };
                 batch(self.timed_batch(period, rest, sized)?)
@@ -221,9 +248,18 @@ impl Planner<'_> {
 
     fn window_condition(&mut self, condition: &ast::Expr, scope: &Scope) -> Result<WindowCondition> {
         let event = &scope.sources[0].place;
-        let figures = [("current_count", Type::Int), ("expired_count", Type::Int), ("oldest_timestamp", Type::Long), ("newest_timestamp", Type::Long)];
-        let figures = figures.into_iter().enumerate().map(|(at, (name, ty))| (name.to_owned(), (Expr::Stream(3 + at), ty).into()));
-        let scope = scope.with(figures.chain([("oldest_event".to_owned(), event.at(1)), ("newest_event".to_owned(), event.at(2))]));
+        let figures = [
+            ("current_count", Type::Int),
+            ("expired_count", Type::Int),
+            ("oldest_timestamp", Type::Long),
+            ("newest_timestamp", Type::Long),
+        ];
+        let figures = figures
+            .into_iter()
+            .enumerate()
+            .map(|(at, (name, ty))| (name.to_owned(), (Expr::Stream(3 + at), ty).into()));
+        let scope = scope
+            .with(figures.chain([("oldest_event".to_owned(), event.at(1)), ("newest_event".to_owned(), event.at(2))]));
         self.collector = Some(Collector::new(Vec::new(), Departures::AnyOrder));
         let condition = self.condition(condition, &scope)?;
         Ok(WindowCondition { condition, aggregation: self.collector.take().unwrap_or_default().aggregation })

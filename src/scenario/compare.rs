@@ -14,11 +14,14 @@ const TOLERANCE: f64 = 1e-6;
 
 fn same_json(a: &Json, b: &Json) -> bool {
     match (a, b) {
-        (Json::Number(a), Json::Number(b)) if a.is_f64() || b.is_f64() => {
-            a.as_f64().zip(b.as_f64()).is_some_and(|(a, b)| (a - b).abs() <= TOLERANCE.max(a.abs() * f64::EPSILON * 16.0))
-        }
+        (Json::Number(a), Json::Number(b)) if a.is_f64() || b.is_f64() => a
+            .as_f64()
+            .zip(b.as_f64())
+            .is_some_and(|(a, b)| (a - b).abs() <= TOLERANCE.max(a.abs() * f64::EPSILON * 16.0)),
         (Json::Array(a), Json::Array(b)) => a.len() == b.len() && a.iter().zip(b).all(|(a, b)| same_json(a, b)),
-        (Json::Object(a), Json::Object(b)) => a.len() == b.len() && a.iter().all(|(key, a)| b.get(key).is_some_and(|b| same_json(a, b))),
+        (Json::Object(a), Json::Object(b)) => {
+            a.len() == b.len() && a.iter().all(|(key, a)| b.get(key).is_some_and(|b| same_json(a, b)))
+        }
         _ => a == b,
     }
 }
@@ -26,7 +29,9 @@ fn same_json(a: &Json, b: &Json) -> bool {
 fn same(expected: &Answer, actual: &Answer) -> bool {
     match (expected, actual) {
         (Answer::Refused(part), Answer::Refused(message)) => message.contains(part),
-        (Answer::Emitted { row: a, .. }, Answer::Emitted { row: b, .. }) | (Answer::Row(a), Answer::Row(b)) => same_json(a, b),
+        (Answer::Emitted { row: a, .. }, Answer::Emitted { row: b, .. }) | (Answer::Row(a), Answer::Row(b)) => {
+            same_json(a, b)
+        }
         _ => false,
     }
 }
@@ -35,7 +40,11 @@ fn same(expected: &Answer, actual: &Answer) -> bool {
 fn lanes<'a>(answers: impl Iterator<Item = &'a Answer>) -> BTreeMap<Option<(&'a str, bool, i64)>, Vec<&'a Answer>> {
     let mut lanes = BTreeMap::<_, Vec<_>>::new();
     for answer in answers {
-        let lane = if let Answer::Emitted { kind, statement, time, .. } = answer { Some((statement.as_str(), *kind == Kind::Insert, *time)) } else { None };
+        let lane = if let Answer::Emitted { kind, statement, time, .. } = answer {
+            Some((statement.as_str(), *kind == Kind::Insert, *time))
+        } else {
+            None
+        };
         lanes.entry(lane).or_default().push(answer);
     }
     lanes
@@ -55,7 +64,9 @@ pub(super) fn agree(expected: &[&Answer], actual: &[Answer], any_order: bool) ->
 
 /// The first step at which a case goes wrong, if one does.
 pub(super) fn report(path: &Path, case: &Case, way: Way, played: &Played) -> Option<String> {
-    let expected = |steps: &std::ops::Range<usize>| case.steps[steps.clone()].iter().flat_map(|step| &step.answers).map(|(_, answer)| answer).collect::<Vec<_>>();
+    let expected = |steps: &std::ops::Range<usize>| {
+        case.steps[steps.clone()].iter().flat_map(|step| &step.answers).map(|(_, answer)| answer).collect::<Vec<_>>()
+    };
     let (steps, actual) = played.iter().find(|(steps, actual)| !agree(&expected(steps), actual, case.any_order))?;
     let how = match way {
         Way::AsWritten => "",

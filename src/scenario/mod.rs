@@ -22,7 +22,8 @@ pub(crate) struct Outcome {
 /// Plays every case in each of these ways. An error is a mistake in the file itself.
 pub(crate) fn check(path: &Path, text: &str, ways: &[Way]) -> Result<Outcome, String> {
     let cases = parse::cases(path, text)?;
-    let failure = |case: &Case| ways.iter().find_map(|&way| compare::report(path, case, way, &play::play(path, case, way)));
+    let failure =
+        |case: &Case| ways.iter().find_map(|&way| compare::report(path, case, way, &play::play(path, case, way)));
     let failures: Vec<_> = cases.iter().filter_map(failure).collect();
     Ok(Outcome { passed: cases.len() - failures.len(), failures })
 }
@@ -32,7 +33,11 @@ pub(crate) fn update(path: &Path, text: &str) -> Result<String, String> {
     let mut lines: Vec<String> = text.lines().map(|line| format!("{line}\n")).collect();
     for case in parse::cases(path, text)? {
         for (step, (_, answers)) in case.steps.iter().zip(play::play(path, &case, Way::AsWritten)) {
-            if compare::agree(&step.answers.iter().map(|(_, answer)| answer).collect::<Vec<_>>(), &answers, case.any_order) {
+            if compare::agree(
+                &step.answers.iter().map(|(_, answer)| answer).collect::<Vec<_>>(),
+                &answers,
+                case.any_order,
+            ) {
                 continue;
             }
             step.answers.iter().for_each(|(line, _)| lines[line - 1].clear());
@@ -40,4 +45,9 @@ pub(crate) fn update(path: &Path, text: &str) -> Result<String, String> {
         }
     }
     Ok(if text.contains("\r\n") { lines.concat().replace('\n', "\r\n") } else { lines.concat() })
+}
+
+pub(crate) fn read(path: &Path) -> Result<String, String> {
+    let text = std::fs::read_to_string(path).map_err(|cause| format!("cannot read {}: {cause}", path.display()))?;
+    Ok(text.trim_start_matches('\u{feff}').to_owned())
 }

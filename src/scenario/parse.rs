@@ -40,7 +40,9 @@ pub(super) enum Answer {
 impl std::fmt::Display for Answer {
     fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
         match self {
-            Answer::Emitted { kind, statement, time, row } => write!(f, "{} {statement} {time} {row}", if *kind == Kind::Insert { '+' } else { '-' }),
+            Answer::Emitted { kind, statement, time, row } => {
+                write!(f, "{} {statement} {time} {row}", if *kind == Kind::Insert { '+' } else { '-' })
+            }
             Answer::Row(row) => write!(f, "= {row}"),
             Answer::Refused(text) => f.write_str(format!("! {}", text.replace(['\n', '\r'], " ")).trim_end()),
         }
@@ -52,7 +54,8 @@ const VERBS: [&str; 8] = ["case", "order", "deploy", "load", "undeploy", "at", "
 pub(super) fn cases(path: &Path, text: &str) -> Result<Vec<Case>, String> {
     let mut cases = Vec::new();
     for (line, number) in text.lines().zip(1..) {
-        read_line(line.trim_end(), number, &mut cases).map_err(|cause| format!("{}:{number}: {cause}", path.display()))?;
+        read_line(line.trim_end(), number, &mut cases)
+            .map_err(|cause| format!("{}:{number}: {cause}", path.display()))?;
     }
     Ok(cases)
 }
@@ -60,7 +63,9 @@ pub(super) fn cases(path: &Path, text: &str) -> Result<Vec<Case>, String> {
 fn read_line(line: &str, number: usize, cases: &mut Vec<Case>) -> Result<(), String> {
     let (verb, rest) = line.split_once([' ', '\t']).map_or((line, ""), |(verb, rest)| (verb, rest.trim()));
     let open_step = cases.last_mut().and_then(|case| case.steps.last_mut()).filter(|step| step.answers.is_empty());
-    if let (true, Some(Step { action: Action::Deploy { epl, .. } | Action::Query(epl), last_line, .. })) = (line.starts_with("  ") || line.starts_with('\t'), open_step) {
+    if let (true, Some(Step { action: Action::Deploy { epl, .. } | Action::Query(epl), last_line, .. })) =
+        (line.starts_with("  ") || line.starts_with('\t'), open_step)
+    {
         // Lines that were skipped stay as blank ones, so that a diagnostic counts lines as the file does.
         *epl += &"\n".repeat(number - std::mem::replace(last_line, number));
         *epl += line;
@@ -80,7 +85,10 @@ fn read_line(line: &str, number: usize, cases: &mut Vec<Case>) -> Result<(), Str
             let step = case.steps.last_mut().ok_or("an answer must follow a step")?;
             return Ok(step.answers.push((number, answer(verb, rest)?)));
         }
-        ("deploy", name) => Action::Deploy { name: if name.is_empty() { format!("line {number}") } else { name.to_owned() }, epl: String::new() },
+        ("deploy", name) => Action::Deploy {
+            name: if name.is_empty() { format!("line {number}") } else { name.to_owned() },
+            epl: String::new(),
+        },
         ("load" | "undeploy" | "send" | "at", "") => return Err(format!("`{verb}` needs something after it")),
         ("load", file) => Action::Load(file.to_owned()),
         ("undeploy", name) => Action::Undeploy(name.to_owned()),
@@ -92,7 +100,8 @@ fn read_line(line: &str, number: usize, cases: &mut Vec<Case>) -> Result<(), Str
         ("query", epl) => Action::Query(epl.to_owned()),
         ("", _) => return Err("only the lines after `deploy` or `query` are indented, by two spaces or more".into()),
         _ => {
-            let hint = crate::epl::nearest(verb, VERBS).map_or("EPL is indented by two spaces".to_owned(), |verb| format!("did you mean `{verb}`?"));
+            let hint = crate::epl::nearest(verb, VERBS)
+                .map_or("EPL is indented by two spaces".to_owned(), |verb| format!("did you mean `{verb}`?"));
             return Err(format!("`{line}` is not a step or an answer; {hint}"));
         }
     };
@@ -113,5 +122,10 @@ fn answer(sign: &str, rest: &str) -> Result<Answer, String> {
         Some((statement.trim_end().to_owned(), time.parse().ok()?, &rest[at..]))
     });
     let (statement, time, row) = parts.ok_or_else(|| format!("expected `{sign} NAME MILLIS JSON`"))?;
-    Ok(Answer::Emitted { kind: if sign == "+" { Kind::Insert } else { Kind::Remove }, statement, time, row: json(row)? })
+    Ok(Answer::Emitted {
+        kind: if sign == "+" { Kind::Insert } else { Kind::Remove },
+        statement,
+        time,
+        row: json(row)?,
+    })
 }

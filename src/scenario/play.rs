@@ -29,13 +29,24 @@ pub(super) type Played = Vec<(Range<usize>, Vec<Answer>)>;
 pub(super) fn play(path: &Path, case: &Case, way: Way) -> Played {
     let (mut engine, mut played, mut next) = (Engine::new(0), Vec::new(), 0);
     while next < case.steps.len() {
-        let can_merge = |step: &&Step| way == Way::Batched && matches!(step.action, Action::At(_) | Action::Send { .. }) && !step.expects_refusal();
+        let can_merge = |step: &&Step| {
+            way == Way::Batched && matches!(step.action, Action::At(_) | Action::Send { .. }) && !step.expects_refusal()
+        };
         let merged = case.steps[next..].iter().take_while(can_merge).count();
         let steps = next..next + merged.max(1);
-        let outcome = if merged > 1 { play_merged(&mut engine, &case.steps[steps.clone()]) } else { play_step(&mut engine, path, &case.steps[next]) };
+        let outcome = if merged > 1 {
+            play_merged(&mut engine, &case.steps[steps.clone()])
+        } else {
+            play_step(&mut engine, path, &case.steps[next])
+        };
         let mut answers = outcome.unwrap_or_else(|message| vec![Answer::Refused(message)]);
         answers.extend(emitted(&mut engine));
-        answers.extend(engine.take_suspensions().into_iter().map(|stop| Answer::Refused(format!("{} was suspended: {}", stop.statement, stop.reason))));
+        answers.extend(
+            engine
+                .take_suspensions()
+                .into_iter()
+                .map(|stop| Answer::Refused(format!("{} was suspended: {}", stop.statement, stop.reason))),
+        );
         if way == Way::Restored {
             match Engine::restore(&engine.snapshot()) {
                 Ok(restored) => engine = restored,
@@ -63,14 +74,18 @@ fn play_step(engine: &mut Engine, path: &Path, step: &Step) -> Result<Vec<Answer
         Action::Deploy { name, epl } => _ = engine.deploy(name, epl).map_err(message)?,
         Action::Load(file) => _ = engine.deploy(file, &super::read(&path.with_file_name(file))?).map_err(message)?,
         Action::Undeploy(name) => engine.undeploy(name).map_err(message)?,
-        Action::At(time) if *time < engine.now() => return Err(format!("the clock is at {}, and cannot go back", engine.now())),
+        Action::At(time) if *time < engine.now() => {
+            return Err(format!("the clock is at {}, and cannot go back", engine.now()));
+        }
         Action::At(time) => engine.advance(*time),
         Action::Send { stream, json } => {
             let mut decoder = Decoder::new(engine.schema(stream).map_err(message)?)?;
             decoder.push(json.as_bytes())?;
             engine.push(stream, &decoder.finish(), &[engine.now()]).map_err(message)?;
         }
-        Action::Query(epl) => return Ok(rows(&engine.query(epl).map_err(message)?).into_iter().map(Answer::Row).collect()),
+        Action::Query(epl) => {
+            return Ok(rows(&engine.query(epl).map_err(message)?).into_iter().map(Answer::Row).collect());
+        }
     }
     Ok(Vec::new())
 }
@@ -84,8 +99,8 @@ fn play_merged(engine: &mut Engine, steps: &[Step]) -> Result<Vec<Answer>, Strin
             Action::Send { stream, json } => {
                 let at = streams.iter().position(|(known, ..)| known == stream).unwrap_or(streams.len());
                 if at == streams.len() {
-                    let mut decoder = Decoder::new(engine.schema(stream).map_err(message)?)?;
-                    decoder.keep_only(&engine.fields_read(stream));
+                    let decoder =
+                        Decoder::new(engine.schema(stream).map_err(message)?)?.keep_only(&engine.fields_read(stream));
                     streams.push((stream, decoder, Vec::new()));
                 }
                 streams[at].1.push(json.as_bytes())?;
@@ -96,7 +111,8 @@ fn play_merged(engine: &mut Engine, steps: &[Step]) -> Result<Vec<Answer>, Strin
         }
     }
     let batches: Vec<_> = streams.iter_mut().map(|(_, decoder, _)| decoder.finish()).collect();
-    let inputs: Vec<_> = streams.iter().zip(&batches).map(|((stream, _, times), batch)| Input { stream, batch, times }).collect();
+    let inputs: Vec<_> =
+        streams.iter().zip(&batches).map(|((stream, _, times), batch)| Input { stream, batch, times }).collect();
     match &inputs[..] {
         [only] => engine.push(only.stream, only.batch, only.times),
         _ => engine.push_merged(&inputs, &order),
@@ -116,7 +132,10 @@ fn emitted(engine: &mut Engine) -> impl Iterator<Item = Answer> + use<> {
     for results in engine.take_results() {
         for (at, row) in rows(&results.rows).into_iter().enumerate() {
             let (kind, time) = (results.kinds[at], results.times[at]);
-            all.push((results.sequence[at], Answer::Emitted { kind, statement: results.statement.to_string(), time, row }));
+            all.push((
+                results.sequence[at],
+                Answer::Emitted { kind, statement: results.statement.to_string(), time, row },
+            ));
         }
     }
     all.sort_by_key(|&(sequence, _)| sequence);

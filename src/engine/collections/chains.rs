@@ -42,7 +42,9 @@ impl Chains {
     #[inline]
     pub fn remove(&mut self, id: Id) {
         let hash = self.links[id as usize].1;
-        if let Entry::Occupied(mut chain) = self.chains.entry(spread(hash), |chain| chain.0 == hash, |chain| spread(chain.0)) {
+        if let Entry::Occupied(mut chain) =
+            self.chains.entry(spread(hash), |chain| chain.0 == hash, |chain| spread(chain.0))
+        {
             chain.get_mut().1.remove(id, &mut self.links, |links, id| &mut links[id as usize].0);
             if chain.get().1.first().is_none() {
                 chain.remove();

@@ -5,7 +5,7 @@ use std::ops::{Index, IndexMut};
 use serde::{Deserialize, Serialize};
 
 pub(in crate::engine) type Id = u32;
-pub(in crate::engine) const NONE: Id = Id::MAX;
+const NONE: Id = Id::MAX;
 
 #[derive(Serialize, Deserialize)]
 pub(in crate::engine) struct Slab<T> {

@@ -10,7 +10,7 @@ mod sort_key;
 
 pub(super) use chains::Chains;
 pub(super) use keyed::Keyed;
-pub(super) use list::{Id, Link, List, NONE, Ring, Slab};
+pub(super) use list::{Id, Link, List, Ring, Slab};
 pub(super) use queue::{Identity, Queue};
 pub(super) use row_set::RowSet;
 pub(super) use sort_key::SortKey;

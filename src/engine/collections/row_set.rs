@@ -31,7 +31,11 @@ struct Index {
 enum Filing {
     Hashed(Chains),
     /// With each id's arrival number, which orders equal values.
-    Sorted { order: BTreeMap<(Value, u64), Id>, arrivals: Vec<u64>, count: u64 },
+    Sorted {
+        order: BTreeMap<(Value, u64), Id>,
+        arrivals: Vec<u64>,
+        count: u64,
+    },
     None,
 }
 
@@ -63,7 +67,10 @@ impl Index {
     fn insert(&mut self, id: Id, row: &Value) {
         match &mut self.filing {
             Filing::Hashed(chains) => {
-                chains.insert(id, self.key.with_row(row, |env| chains.hash(self.key.equal.iter().map(|key| key.eval(env)))));
+                chains.insert(
+                    id,
+                    self.key.with_row(row, |env| chains.hash(self.key.equal.iter().map(|key| key.eval(env)))),
+                );
             }
             Filing::Sorted { order, arrivals, count } => {
                 *count += 1;
@@ -78,7 +85,9 @@ impl Index {
     fn remove(&mut self, id: Id, row: &Value) {
         match &mut self.filing {
             Filing::Hashed(chains) => chains.remove(id),
-            Filing::Sorted { order, arrivals, .. } => drop(order.remove(&(self.key.sort_value(row), arrivals[id as usize]))),
+            Filing::Sorted { order, arrivals, .. } => {
+                drop(order.remove(&(self.key.sort_value(row), arrivals[id as usize])))
+            }
             Filing::None => {}
         }
     }
@@ -137,7 +146,10 @@ impl RowSet {
     fn index(&self, key: &IndexKey) -> Index {
         let mut usable = true;
         for part in key.equal.iter().chain(&key.ordered) {
-            part.visit(&mut |expr| usable &= !matches!(expr, Expr::Member(_, field) if self.opaque.iter().any(|name| **name == *field.name)));
+            part.visit(&mut |expr| {
+                usable &=
+                    !matches!(expr, Expr::Member(_, field) if self.opaque.iter().any(|name| **name == *field.name))
+            });
         }
         let filing = match key.ordered {
             _ if !usable => Filing::None,
@@ -150,7 +162,13 @@ impl RowSet {
     }
 
     /// Visits the rows that may meet the lookup, with `last` as a further probe, until the visitor returns false.
-    pub fn search(&self, lookup: &Lookup, last: Option<&Value>, env: &Env<'_>, mut visit: impl FnMut(Id, &Value) -> bool) {
+    pub fn search(
+        &self,
+        lookup: &Lookup,
+        last: Option<&Value>,
+        env: &Env<'_>,
+        mut visit: impl FnMut(Id, &Value) -> bool,
+    ) {
         let mut visit = |id: Id| visit(id, self.row(id));
         match if lookup.key.is_empty() { &Filing::None } else { self.filing(&lookup.key) } {
             Filing::Hashed(chains) => {
@@ -158,10 +176,12 @@ impl RowSet {
                 chains.ids(hash).all(visit)
             }
             Filing::Sorted { order, .. } => {
-                let [low, high] = [&lookup.low, &lookup.high].map(|bound| bound.as_ref().map(|bound| sortable(bound.eval(env))));
+                let [low, high] =
+                    [&lookup.low, &lookup.high].map(|bound| bound.as_ref().map(|bound| sortable(bound.eval(env))));
                 let bounded = !low.as_ref().is_some_and(Value::is_null);
                 let from = order.range((low.unwrap_or_default(), 0)..);
-                from.take_while(|((value, _), _)| bounded && high.as_ref().is_none_or(|high| value <= high)).all(|(_, &id)| visit(id))
+                from.take_while(|((value, _), _)| bounded && high.as_ref().is_none_or(|high| value <= high))
+                    .all(|(_, &id)| visit(id))
             }
             Filing::None => self.rows().all(|(id, _)| visit(id)),
         };
@@ -169,7 +189,9 @@ impl RowSet {
 
     /// The row whose key has exactly these values.
     pub fn find(&self, key: &IndexKey, values: &[Value]) -> Option<Id> {
-        let has_key = |&id: &Id| key.with_row(self.row(id), |env| key.equal.iter().zip(values).all(|(part, value)| part.eval(env) == *value));
+        let has_key = |&id: &Id| {
+            key.with_row(self.row(id), |env| key.equal.iter().zip(values).all(|(part, value)| part.eval(env) == *value))
+        };
         match self.filing(key) {
             Filing::Hashed(chains) => chains.ids(chains.hash(values)).find(has_key),
             _ => self.rows().map(|(id, _)| id).find(has_key),

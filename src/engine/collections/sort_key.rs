@@ -17,7 +17,15 @@ enum Part {
 
 impl SortKey {
     pub fn new(parts: impl Iterator<Item = (Value, bool)>) -> SortKey {
-        SortKey(parts.map(|(value, descending)| if descending { Part::Descending(Reverse(value)) } else { Part::Ascending(value) }).collect())
+        SortKey(
+            parts
+                .map(
+                    |(value, descending)| {
+                        if descending { Part::Descending(Reverse(value)) } else { Part::Ascending(value) }
+                    },
+                )
+                .collect(),
+        )
     }
 
     pub fn of(keys: &[(Expr, bool)], env: &Env<'_>) -> SortKey {

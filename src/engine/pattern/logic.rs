@@ -59,7 +59,9 @@ impl Run<'_, '_> {
                 }
             }
             Node::Sequence(steps) => self.start_part(this, steps[0].0),
-            Node::Repeat { body, until, .. } => until.iter().chain([body]).for_each(|&part| self.start_part(this, part)),
+            Node::Repeat { body, until, .. } => {
+                until.iter().chain([body]).for_each(|&part| self.start_part(this, part))
+            }
             Node::Guard { body, within, .. } => {
                 self.start_part(this, *body);
                 within.iter().for_each(|timer| _ = self.is_alive(this).then(|| self.start_timer(this.0, timer)));
@@ -114,11 +116,14 @@ impl Run<'_, '_> {
 
     pub(super) fn time_arrived(&mut self, id: Id) {
         let instance = &self.machine.instances[id];
-        let Node::Wait(Wait { wants_timer: true, timer: Some(timer), stays, .. }) = &self.plan.nodes[instance.node as usize] else {
+        let Node::Wait(Wait { wants_timer: true, timer: Some(timer), stays, .. }) =
+            &self.plan.nodes[instance.node as usize]
+        else {
             return self.turn_false(id);
         };
         let started = instance.memory.as_ref().and_then(|memory| memory.counts.first()).filter(|_| *stays);
-        let (tags, again) = (instance.tags.clone(), started.and_then(|&started| self.with_tags(id, |env| timer.due(started, env))));
+        let (tags, again) =
+            (instance.tags.clone(), started.and_then(|&started| self.with_tags(id, |env| timer.due(started, env))));
         again.into_iter().for_each(|due| self.await_time(id, timer, due));
         self.turn_true(id, tags, again.is_none());
     }
@@ -145,7 +150,8 @@ impl Run<'_, '_> {
                     let (key, expires) = (env.tuple(keys), expiry.as_ref().and_then(|expiry| expiry.eval(&env)));
                     let seen = &mut self.memory(parent).seen;
                     seen.remove_oldest_while(|&forgotten| forgotten <= now);
-                    seen.find(&key).is_none() && seen.insert(key, expires.map_or(NEVER, |period| period.after(now))).is_none()
+                    seen.find(&key).is_none()
+                        && seen.insert(key, expires.map_or(NEVER, |period| period.after(now))).is_none()
                 });
                 if !matches!(self.plan.nodes[*body], Node::Wait(Wait { stays: true, .. })) || distinct.is_none() {
                     self.restart(this, *body);
@@ -178,7 +184,10 @@ impl Run<'_, '_> {
                 counts.resize(1, 0);
                 counts[0] += 1;
                 let count = counts[0];
-                match condition.as_ref().map_or(Some(count <= most), |condition| condition.eval(&self.cx.env().on(&tags)).as_bool()) {
+                match condition
+                    .as_ref()
+                    .map_or(Some(count <= most), |condition| condition.eval(&self.cx.env().on(&tags)).as_bool())
+                {
                     Some(true) => self.turn_true(parent, tags, done || count == most),
                     None if !done => {}
                     _ => self.turn_false(parent),
@@ -192,12 +201,20 @@ impl Run<'_, '_> {
     pub(super) fn turn_false(&mut self, id: Id) {
         let (part, parent) = (self.machine.instances[id].node, self.machine.instances[id].parent);
         self.end(id);
-        let Some(node) = self.machine.instances.get(parent).filter(|_| part != ROOT).and_then(|parent| self.plan.nodes.get(parent.node as usize)) else {
+        let Some(node) = self
+            .machine
+            .instances
+            .get(parent)
+            .filter(|_| part != ROOT)
+            .and_then(|parent| self.plan.nodes.get(parent.node as usize))
+        else {
             return;
         };
         let idle = self.machine.instances[parent].children.first().is_none();
         match node {
-            Node::Every { body, .. } => _ = (!self.is_restarting(parent)).then(|| self.restart(self.handle(parent), *body)),
+            Node::Every { body, .. } => {
+                _ = (!self.is_restarting(parent)).then(|| self.restart(self.handle(parent), *body))
+            }
             Node::Not(_) | Node::Wait(_) => {}
             Node::Sequence(steps) => {
                 self.count_step(parent, steps, part as usize, -1);
@@ -211,7 +228,9 @@ impl Run<'_, '_> {
     /// Counts an instance of a step that has a limit. False if there would be too many.
     #[inline]
     fn count_step(&mut self, id: Id, steps: &[(usize, Option<usize>)], part: usize, change: i64) -> bool {
-        let Some((at, &(_, Some(limit)))) = steps.iter().enumerate().find(|(_, (step, _))| *step == part) else { return true };
+        let Some((at, &(_, Some(limit)))) = steps.iter().enumerate().find(|(_, (step, _))| *step == part) else {
+            return true;
+        };
         let counts = &mut self.memory(id).counts;
         counts.resize(steps.len(), 0);
         let allowed = counts[at] + change <= limit as i64;
@@ -234,7 +253,10 @@ impl Run<'_, '_> {
     fn conjunct_true(&mut self, this: Handle, parts: &[usize], part: usize, tags: Tags) {
         let at = parts.iter().position(|&known| known == part).unwrap_or_default();
         let is_not = |node: u32| matches!(self.plan.nodes[node as usize], Node::Not(_));
-        let (running, others_running) = (self.children(this.0).any(|node| !is_not(node)), self.children(this.0).any(|node| node as usize != part && !is_not(node)));
+        let (running, others_running) = (
+            self.children(this.0).any(|node| !is_not(node)),
+            self.children(this.0).any(|node| node as usize != part && !is_not(node)),
+        );
         let cx = self.cx;
         let memory = self.memory(this.0);
         let unstarted = memory.counts[0] > 0;
@@ -244,7 +266,8 @@ impl Run<'_, '_> {
             if !cx.can_hold(combined.len().saturating_mul(earlier.len()).saturating_mul(size_of::<Tags>())) {
                 return;
             }
-            combined = combined.iter().flat_map(|so_far| earlier.iter().map(move |other| merged(so_far, other))).collect();
+            combined =
+                combined.iter().flat_map(|so_far| earlier.iter().map(move |other| merged(so_far, other))).collect();
         }
         if others_running || unstarted || combined.is_empty() {
             memory.matches[at].push(tags);
@@ -259,14 +282,18 @@ impl Run<'_, '_> {
 
     /// Turns the repetitions' tags into arrays.
     fn finish_repeat(&mut self, this: Handle, mut tags: Tags) {
-        let Node::Repeat { low, tags: repeated, .. } = &self.plan.nodes[self.machine.instances[this.0].node as usize] else { return };
+        let Node::Repeat { low, tags: repeated, .. } = &self.plan.nodes[self.machine.instances[this.0].node as usize]
+        else {
+            return;
+        };
         let matches = self.memory(this.0).matches.pop().unwrap_or_default();
         if self.number(this.0, low).is_some_and(|low| (matches.len() as i64) < low) {
             return self.turn_false(this.0);
         }
         for &tag in repeated {
             let held = matches.iter().filter_map(|tags| tags.get(tag)).filter(|held| !held.is_null());
-            let events: Vec<_> = held.flat_map(|held| held.as_list().unwrap_or(std::slice::from_ref(held))).cloned().collect();
+            let events: Vec<_> =
+                held.flat_map(|held| held.as_list().unwrap_or(std::slice::from_ref(held))).cloned().collect();
             set_tag(&mut tags, tag, (!events.is_empty()).then(|| Value::list(events)).into());
         }
         self.turn_true(this.0, tags, true);
@@ -275,6 +302,10 @@ impl Run<'_, '_> {
 
 fn merged(tags: &Tags, other: &Tags) -> Tags {
     let mut tags = tags.clone();
-    other.iter().enumerate().filter(|(_, held)| !held.is_null()).for_each(|(tag, held)| set_tag(&mut tags, tag, held.clone()));
+    other
+        .iter()
+        .enumerate()
+        .filter(|(_, held)| !held.is_null())
+        .for_each(|(tag, held)| set_tag(&mut tags, tag, held.clone()));
     tags
 }

@@ -150,7 +150,9 @@ impl Machine {
         });
         if plan.discard_partials {
             let shares = |tags: &Tags| events(tags).any(|event| used.contains(&event));
-            let remembers = |instance: &Instance| instance.memory.iter().flat_map(|memory| memory.matches.iter().flatten()).any(shares);
+            let remembers = |instance: &Instance| {
+                instance.memory.iter().flat_map(|memory| memory.matches.iter().flatten()).any(shares)
+            };
             let partial = self.instances.iter().filter(|(_, instance)| shares(&instance.tags) || remembers(instance));
             let mut doomed: Vec<_> = partial.map(|(id, instance)| Handle(id, instance.serial)).collect();
             doomed.sort_by_key(|handle| handle.1);
@@ -162,7 +164,9 @@ impl Machine {
 
 /// The identities of the events in a match.
 fn events(tags: &Tags) -> impl Iterator<Item = usize> {
-    tags.iter().flat_map(|tag| tag.as_list().unwrap_or(std::slice::from_ref(tag)).addresses()).filter(|&address| address != 0)
+    tags.iter()
+        .flat_map(|tag| tag.as_list().unwrap_or(std::slice::from_ref(tag)).addresses())
+        .filter(|&address| address != 0)
 }
 
 fn set_tag(tags: &mut Tags, tag: usize, value: Value) {
@@ -188,7 +192,17 @@ impl Run<'_, '_> {
         let Machine { instances, created, .. } = self.machine;
         *created += 1;
         let (children, siblings, timer) = Default::default();
-        let id = instances.insert(Instance { serial: *created, node, parent, children, siblings, timer, due: super::NEVER, tags, memory: None });
+        let id = instances.insert(Instance {
+            serial: *created,
+            node,
+            parent,
+            children,
+            siblings,
+            timer,
+            due: super::NEVER,
+            tags,
+            memory: None,
+        });
         if node != ROOT {
             let mut children = instances[parent].children;
             children.push(id, instances, |instances, id| &mut instances[id].siblings);

@@ -40,7 +40,12 @@ impl Timer {
             Timer::Schedule { iso: Some(iso), .. } => Schedule::parse(iso.eval(env).as_text()?)?.next(started, now),
             Timer::Schedule { date, period, repetitions, .. } => {
                 let number = |expr: &Option<crate::expr::Expr>| expr.as_ref().and_then(|expr| expr.eval(env).as_long());
-                Schedule { date: number(date), period: period.as_ref().and_then(|period| period.eval(env)), repetitions: number(repetitions) }.next(started, now)
+                Schedule {
+                    date: number(date),
+                    period: period.as_ref().and_then(|period| period.eval(env)),
+                    repetitions: number(repetitions),
+                }
+                .next(started, now)
             }
         }
     }
@@ -78,12 +83,16 @@ impl Machine {
             if captured.is_empty() {
                 let capture = |event: Input<'_>, how: Capture| match how {
                     Capture::Whole => cx.whole(event),
-                    Capture::Projected(projection) => project(&cx.plan.projections[projection], &env.reading(event)).into(),
+                    Capture::Projected(projection) => {
+                        project(&cx.plan.projections[projection], &env.reading(event)).into()
+                    }
                 };
                 if wanted.contained.is_empty() {
                     captured.extend(wanted.captures.iter().map(|&(_, how)| capture(event, how)));
                 } else {
-                    for nested in nested_events(&wanted.contained, event.to_row().into(), &env).iter().filter_map(Value::as_row) {
+                    for nested in
+                        nested_events(&wanted.contained, event.to_row().into(), &env).iter().filter_map(Value::as_row)
+                    {
                         captured.extend(wanted.captures.iter().map(|&(_, how)| capture(Input::Row(nested), how)));
                     }
                 }
@@ -91,7 +100,11 @@ impl Machine {
             let cancels = matches!(plan.nodes[instance.node as usize], Node::Wait(Wait { wants_timer: true, .. }));
             let hit = |values: &[Value]| {
                 let mut tags = if cancels { SmallVec::new() } else { instance.tags.clone() };
-                wanted.captures.iter().zip(values).for_each(|(&(tag, _), value)| set_tag(&mut tags, tag, value.clone()));
+                wanted
+                    .captures
+                    .iter()
+                    .zip(values)
+                    .for_each(|(&(tag, _), value)| set_tag(&mut tags, tag, value.clone()));
                 Hit { instance: Handle(id, instance.serial), tags, consume: wanted.consume }
             };
             match wanted.captures.len() {
@@ -106,7 +119,9 @@ impl Run<'_, '_> {
     pub(super) fn index_waiting(&mut self) {
         self.machine.waiting = Some(Chains::default());
         let instances = self.machine.instances.iter();
-        let mut all: Vec<_> = instances.filter_map(|(id, instance)| Some((instance.serial, id, filter_of(self.plan, instance)?))).collect();
+        let mut all: Vec<_> = instances
+            .filter_map(|(id, instance)| Some((instance.serial, id, filter_of(self.plan, instance)?)))
+            .collect();
         all.sort_unstable();
         all.into_iter().for_each(|(_, id, filter)| self.await_event(id, filter));
     }

@@ -25,7 +25,9 @@ pub(super) struct Held {
 impl Held {
     /// Lets a change reach the aggregates while `after` suppresses output.
     pub fn pass_over(&mut self, select: &Select, keep: Keep, groups: &mut Groups, change: &Delta, cx: &mut Cx<'_>) {
-        let unwindowed = keep == Keep::Snapshot && select.results.kind == Kind::RowPerGroup && !cx.plan.feeds.iter().any(|feed| feed.keeps_events());
+        let unwindowed = keep == Keep::Snapshot
+            && select.results.kind == Kind::RowPerGroup
+            && !cx.plan.feeds.iter().any(|feed| feed.keeps_events());
         process(select, groups, change, cx, |moment, maker, streams, group| {
             if let (Moment::After, true, Some(id)) = (moment, unwindowed, group) {
                 self.groups.insert(maker.groups.key(id).clone(), (streams.into(), false));
@@ -52,7 +54,8 @@ impl Held {
                 }
                 (Keep::Last, true, Moment::Arrived | Moment::Left) if moment == Moment::Arrived || removes => {
                     let row = maker.row(streams, group, moment == Moment::Arrived);
-                    row.into_iter().for_each(|row| _ = self.latest[usize::from(moment == Moment::Left)].insert(key.clone(), row));
+                    row.into_iter()
+                        .for_each(|row| _ = self.latest[usize::from(moment == Moment::Left)].insert(key.clone(), row));
                 }
                 (Keep::All, true, Moment::Arrived) => {
                     self.groups.insert(key, (streams.into(), true));
@@ -70,7 +73,14 @@ impl Held {
     }
 
     /// `contents` is what the streams hold, for a snapshot.
-    pub fn release(&mut self, select: &Select, keep: Keep, groups: &mut Groups, contents: Option<Events>, cx: &mut Cx<'_>) -> Output {
+    pub fn release(
+        &mut self,
+        select: &Select,
+        keep: Keep,
+        groups: &mut Groups,
+        contents: Option<Events>,
+        cx: &mut Cx<'_>,
+    ) -> Output {
         let (plan, mut output) = (&select.results, std::mem::take(&mut self.rows));
         let unchanged = self.deferred.is_empty() && self.groups.is_empty() && output.is_empty();
         for change in std::mem::take(&mut self.deferred) {
@@ -78,9 +88,12 @@ impl Held {
         }
         let maker = Maker { plan, groups, env: &cx.env() };
         let of_groups = |held: &Keyed<(Tuple, bool)>, inserting: bool| {
-            let mut due: Vec<_> = held.iter().filter(|(_, (_, changed))| !(*changed && plan.kind.is_per_event())).collect();
+            let mut due: Vec<_> =
+                held.iter().filter(|(_, (_, changed))| !(*changed && plan.kind.is_per_event())).collect();
             // A rollup reports its levels in turn.
-            due.sort_by_key(|(key, _)| key.last().filter(|_| !plan.aggregation.levels.is_empty()).and_then(Value::as_long));
+            due.sort_by_key(|(key, _)| {
+                key.last().filter(|_| !plan.aggregation.levels.is_empty()).and_then(Value::as_long)
+            });
             due.into_iter().filter_map(|(key, (streams, _))| maker.row_of(streams, key, inserting)).collect::<Vec<_>>()
         };
         output.new.extend(of_groups(&self.groups, true));

@@ -7,8 +7,8 @@ mod results;
 use serde::{Deserialize, Serialize};
 
 use self::rate::RateState;
-pub(super) use self::results::{Maker, once};
 use self::results::Output;
+pub(super) use self::results::{Maker, once};
 use super::NEVER;
 use super::collections::RowSet;
 use super::commons::Cx;
@@ -33,7 +33,10 @@ pub(super) struct SelectState {
 impl Select {
     /// Whether events that leave can change what it emits.
     pub(super) fn wants_removes(&self) -> bool {
-        self.results.removes || self.results.kind != ResultKind::Plain || self.rate.is_some() || self.recognize.is_some()
+        self.results.removes
+            || self.results.kind != ResultKind::Plain
+            || self.rate.is_some()
+            || self.recognize.is_some()
     }
 
     /// How many events make one combination.
@@ -45,7 +48,14 @@ impl Select {
         let (Some(condition), env) = (&self.condition, crate::expr::Env { inserting, ..cx.env() }) else { return };
         match self.width() {
             1 => events.retain(|event| condition.holds(&env.on(std::slice::from_ref(event)))),
-            width => *events = events.chunks(width).filter(|streams| condition.holds(&env.on(streams))).flatten().cloned().collect(),
+            width => {
+                *events = events
+                    .chunks(width)
+                    .filter(|streams| condition.holds(&env.on(streams)))
+                    .flatten()
+                    .cloned()
+                    .collect()
+            }
         }
     }
 
@@ -63,7 +73,8 @@ impl Select {
             cx.report(Kind::Remove, &old);
         }
         if let Some(insert) = &self.insert {
-            let [new, old] = [(&new, Direction::Removes), (&old, Direction::Inserts)].map(|(rows, not)| rows.iter().filter(move |_| insert.direction != not));
+            let [new, old] = [(&new, Direction::Removes), (&old, Direction::Inserts)]
+                .map(|(rows, not)| rows.iter().filter(move |_| insert.direction != not));
             new.chain(old).for_each(|row| cx.insert(insert, row));
         }
     }
@@ -123,7 +134,8 @@ impl SelectState {
 
     /// Emits what the output rate has held back.
     fn release(&mut self, plan: &Select, cx: &mut Cx<'_>) {
-        let contents = plan.rate.as_ref().filter(|rate| rate.keep == Keep::Snapshot).and_then(|_| self.contents(plan, cx));
+        let contents =
+            plan.rate.as_ref().filter(|rate| rate.keep == Keep::Snapshot).and_then(|_| self.contents(plan, cx));
         if let Some((state, rate)) = self.rate.as_mut().zip(plan.rate.as_ref()) {
             let output = state.held.release(plan, rate.keep, &mut self.groups, contents, cx);
             plan.publish(output, cx);

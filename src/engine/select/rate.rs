@@ -38,7 +38,8 @@ struct Gate {
 
 impl Gate {
     fn streams(&self) -> [Value; 5] {
-        let [a, b, c, d] = [self.counts[0], self.counts[1], self.totals[0], self.totals[1]].map(|count| Value::Int(count as i32));
+        let [a, b, c, d] =
+            [self.counts[0], self.counts[1], self.totals[0], self.totals[1]].map(|count| Value::Int(count as i32));
         [a, b, c, d, self.last.into()]
     }
 
@@ -54,7 +55,10 @@ impl Gate {
     fn schedule(&mut self, pace: &Pace, env: &Env<'_>) {
         let now = env.world.now();
         self.due = match pace {
-            Pace::Period(period) => period.eval(env).filter(|period| period.is_positive()).map(|period| period.next(*self.origin.get_or_insert(now), now)),
+            Pace::Period(period) => period
+                .eval(env)
+                .filter(|period| period.is_positive())
+                .map(|period| period.next(*self.origin.get_or_insert(now), now)),
             Pace::At(crontab) => crontab.next(now, env),
             _ => None,
         };
@@ -71,7 +75,10 @@ impl Gate {
     fn update(&mut self, pace: Option<&Pace>, counts: [i64; 2], cx: &mut Cx<'_>) -> bool {
         self.count(counts);
         let (ready, when) = match pace {
-            Some(Pace::Events(count)) => (count.eval(&cx.env()).as_long().is_some_and(|count| self.counts.iter().any(|&so_far| so_far >= count)), None),
+            Some(Pace::Events(count)) => (
+                count.eval(&cx.env()).as_long().is_some_and(|count| self.counts.iter().any(|&so_far| so_far >= count)),
+                None,
+            ),
             Some(Pace::When(when)) => (self.due.is_none() && self.meets(when, cx), Some(when)),
             Some(timed) if self.due.is_none() => {
                 self.schedule(timed, &cx.env());
@@ -92,7 +99,9 @@ impl Gate {
         let ready = match pace {
             Some(Pace::When(when)) => env.on(&self.streams()).passes(&when.condition),
             _ if self.last.is_none() => true,
-            Some(Pace::Events(count)) => count.eval(env).as_long().is_some_and(|count| self.counts.iter().any(|&so_far| so_far >= count)),
+            Some(Pace::Events(count)) => {
+                count.eval(env).as_long().is_some_and(|count| self.counts.iter().any(|&so_far| so_far >= count))
+            }
             _ => self.due.is_some_and(|due| due <= now),
         };
         if ready {
@@ -113,7 +122,10 @@ impl RateState {
         }
         // With no stream to start the clock, or with a partition's end to report at, it starts at once.
         let streamless = cx.plan.feeds.iter().all(|feed| matches!(feed.origin, crate::plan::model::Origin::Store(_)));
-        plan.pace.iter().filter(|_| streamless || plan.terminated.is_some()).for_each(|pace| state.gate.schedule(pace, &env));
+        plan.pace
+            .iter()
+            .filter(|_| streamless || plan.terminated.is_some())
+            .for_each(|pace| state.gate.schedule(pace, &env));
         state
     }
 
@@ -127,7 +139,14 @@ impl RateState {
     }
 
     /// Takes a change. True if what is held is now to be released.
-    pub fn update(&mut self, select: &Select, plan: &OutputRate, groups: &mut Groups, change: Delta, cx: &mut Cx<'_>) -> bool {
+    pub fn update(
+        &mut self,
+        select: &Select,
+        plan: &OutputRate,
+        groups: &mut Groups,
+        change: Delta,
+        cx: &mut Cx<'_>,
+    ) -> bool {
         let counts = [&change.new, &change.old].map(|events| (events.len() / select.width()) as i64);
         if self.quiet_events >= 0 && matches!(plan.after, Some(Pace::Events(_))) {
             // The change that passes the count is itself let through.
@@ -159,11 +178,19 @@ impl RateState {
         false
     }
 
-    fn first_of_groups(&mut self, select: &Select, plan: &OutputRate, groups: &mut Groups, change: &Delta, cx: &mut Cx<'_>) {
+    fn first_of_groups(
+        &mut self,
+        select: &Select,
+        plan: &OutputRate,
+        groups: &mut Groups,
+        change: &Delta,
+        cx: &mut Cx<'_>,
+    ) {
         let (now, pace) = (cx.now(), plan.pace.as_ref());
         // A gate whose period has passed is as good as none.
         self.gates.remove_oldest_while(|gate| gate.due.is_some_and(|due| due <= now));
-        let (mut output, mut before, mut passed) = (Output::default(), Keyed::<Option<Made>>::default(), Keyed::default());
+        let (mut output, mut before, mut passed) =
+            (Output::default(), Keyed::<Option<Made>>::default(), Keyed::default());
         let shows_old = select.results.removes && select.results.kind == ResultKind::RowPerGroup;
         process(select, groups, change, cx, |moment, maker, streams, group| {
             let key = group.map(|id| maker.groups.key(id).clone()).unwrap_or_default();
@@ -174,10 +201,16 @@ impl RateState {
                         return;
                     }
                     let id = self.gates.find_or_insert(key.clone(), Gate::default);
-                    if self.gates[id].lets_through(pace, moment == Moment::Arrived, maker.env) && passed.insert(key.clone(), ()).is_none() {
+                    if self.gates[id].lets_through(pace, moment == Moment::Arrived, maker.env)
+                        && passed.insert(key.clone(), ()).is_none()
+                    {
                         output.new.extend(maker.row(streams, group, true));
                         let old = before.remove_key(&key).flatten();
-                        output.old.extend(if shows_old && maker.plan.having.is_some() { maker.row(streams, group, false) } else { old });
+                        output.old.extend(if shows_old && maker.plan.having.is_some() {
+                            maker.row(streams, group, false)
+                        } else {
+                            old
+                        });
                     }
                 }
                 _ => {}

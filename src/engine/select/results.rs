@@ -46,7 +46,8 @@ impl Maker<'_> {
     /// The row for these events, unless `having` fails.
     #[inline]
     pub(super) fn row(&self, streams: &[Value], group: Option<Id>, inserting: bool) -> Option<Made> {
-        self.groups.reading(&self.plan.aggregation, group, &Env { streams, inserting, ..*self.env }, |env| self.make(env))
+        self.groups
+            .reading(&self.plan.aggregation, group, &Env { streams, inserting, ..*self.env }, |env| self.make(env))
     }
 
     pub fn row_of(&self, streams: &[Value], key: &[Value], inserting: bool) -> Option<Made> {
@@ -55,7 +56,9 @@ impl Maker<'_> {
     }
 
     pub(super) fn passes_having(&self, streams: &[Value], group: Option<Id>, inserting: bool) -> bool {
-        self.groups.reading(&self.plan.aggregation, group, &Env { streams, inserting, ..*self.env }, |env| env.passes(&self.plan.having))
+        self.groups.reading(&self.plan.aggregation, group, &Env { streams, inserting, ..*self.env }, |env| {
+            env.passes(&self.plan.having)
+        })
     }
 
     #[inline]
@@ -92,7 +95,13 @@ impl Kind {
 
 /// Applies a change to the aggregates, calling `at` at each moment with the events and the group that it concerns.
 #[inline]
-pub(super) fn process(select: &Select, groups: &mut Groups, change: &Delta, cx: &mut Cx<'_>, mut at: impl FnMut(Moment, &Maker<'_>, &[Value], Option<Id>)) {
+pub(super) fn process(
+    select: &Select,
+    groups: &mut Groups,
+    change: &Delta,
+    cx: &mut Cx<'_>,
+    mut at: impl FnMut(Moment, &Maker<'_>, &[Value], Option<Id>),
+) {
     let (plan, width) = (&select.results, select.width());
     let (aggregation, arrivals) = (&plan.aggregation, change.new.len() / width);
     let count = arrivals + change.old.len() / width;
@@ -123,7 +132,9 @@ pub(super) fn process(select: &Select, groups: &mut Groups, change: &Delta, cx: 
     touched.iter().for_each(|&(id, event)| at(Moment::Before, &maker, streams(event), Some(id)));
     for event in 0..count {
         let env = Env { inserting: event < arrivals, ..cx.env().on(streams(event)) };
-        (0..aggregation.level_count()).for_each(|level| groups.group(ids[level * count + event]).apply(&aggregation.groupings[0], env.inserting, &env));
+        (0..aggregation.level_count()).for_each(|level| {
+            groups.group(ids[level * count + event]).apply(&aggregation.groupings[0], env.inserting, &env)
+        });
         groups.apply_local(aggregation, env.inserting, &env);
         plan.into_table.iter().for_each(|table| cx.accumulate(table, streams(event), event < arrivals));
     }
@@ -144,10 +155,13 @@ impl Output {
     /// The rows that a change makes when nothing holds them back.
     #[inline]
     pub fn of_change(select: &Select, groups: &mut Groups, change: &Delta, cx: &mut Cx<'_>) -> Output {
-        let (mut output, per_event, removes) = (Output::default(), select.results.kind.is_per_event(), select.results.removes);
+        let (mut output, per_event, removes) =
+            (Output::default(), select.results.kind.is_per_event(), select.results.removes);
         process(select, groups, change, cx, |moment, maker, streams, group| match (moment, per_event) {
             (Moment::Arrived, true) | (Moment::After, false) => output.new.extend(maker.row(streams, group, true)),
-            (Moment::Left, true) | (Moment::Before, false) if removes => output.old.extend(maker.row(streams, group, false)),
+            (Moment::Left, true) | (Moment::Before, false) if removes => {
+                output.old.extend(maker.row(streams, group, false))
+            }
             _ => {}
         });
         output
@@ -160,13 +174,15 @@ impl Output {
 
     /// Sorts, limits, and removes repeats from, the insert and the remove stream.
     pub fn finish(self, plan: &Results, env: &Env<'_>) -> [Events; 2] {
-        let [offset, limit] = [&plan.offset, &plan.limit].map(|count| count.as_ref().and_then(|count| count.eval(env).as_index()));
+        let [offset, limit] =
+            [&plan.offset, &plan.limit].map(|count| count.as_ref().and_then(|count| count.eval(env).as_index()));
         [self.new, self.old].map(|mut made| {
             if !plan.order.is_empty() {
                 made.sort_by(|a, b| a.order.cmp(&b.order));
             }
             let mut seen = foldhash::HashSet::default();
-            let rows = made.into_iter().skip(offset.unwrap_or(0)).take(limit.unwrap_or(usize::MAX)).map(|made| made.row);
+            let rows =
+                made.into_iter().skip(offset.unwrap_or(0)).take(limit.unwrap_or(usize::MAX)).map(|made| made.row);
             rows.filter(|row| !plan.distinct || seen.insert(row.clone())).collect()
         })
     }
@@ -178,6 +194,7 @@ pub(in crate::engine) fn once(plan: &Results, events: &[Value], width: usize, en
     if plan.kind != Kind::Plain {
         events.chunks(width).for_each(|streams| groups.apply(&plan.aggregation, true, &env.on(streams)));
     }
-    let [rows, _] = Output { new: Maker { plan, groups: &groups, env }.standing(events, width), old: Vec::new() }.finish(plan, env);
+    let [rows, _] =
+        Output { new: Maker { plan, groups: &groups, env }.standing(events, width), old: Vec::new() }.finish(plan, env);
     rows
 }

@@ -82,7 +82,9 @@ impl Batch {
                 self.boundary.get_or_insert_with(|| period.next(origin, time));
             }
             self.open.add(condition, event.clone(), now, env);
-            if let Some((condition, includes_last)) = &plan.condition && self.open.holds(condition, false, 0, env) {
+            if let Some((condition, includes_last)) = &plan.condition
+                && self.open.holds(condition, false, 0, env)
+            {
                 let held_back = !includes_last && self.open.remove(Some(condition), &event, env);
                 self.release(plan, now, &mut out);
                 if held_back {

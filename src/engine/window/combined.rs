@@ -50,7 +50,9 @@ impl Grouped {
 
     pub fn update(&mut self, keys: &[Expr], inner: &Window, change: Delta, env: &Env<'_>) -> Delta {
         let mut shares = smallvec::SmallVec::<[(u64, Id, bool, Value); 2]>::new();
-        for (event, arriving) in change.new.into_iter().map(|event| (event, true)).chain(change.old.into_iter().map(|event| (event, false))) {
+        for (event, arriving) in
+            change.new.into_iter().map(|event| (event, true)).chain(change.old.into_iter().map(|event| (event, false)))
+        {
             let id = self.groups.find_or_insert(env.on(from_ref(&event)).tuple(keys), || {
                 self.created += 1;
                 (self.created, WindowState::new(inner, env))
@@ -60,8 +62,11 @@ impl Grouped {
         shares.sort_by_key(|&(number, ..)| number);
         let mut out = Delta::default();
         for share in shares.chunk_by(|a, b| a.0 == b.0) {
-            let of = |arriving: bool| share.iter().filter(|part| part.2 == arriving).map(|part| part.3.clone()).collect();
-            out.append(self.change(share[0].1, inner, |window| window.update(inner, Delta { new: of(true), old: of(false), forced: false }, env)));
+            let of =
+                |arriving: bool| share.iter().filter(|part| part.2 == arriving).map(|part| part.3.clone()).collect();
+            out.append(self.change(share[0].1, inner, |window| {
+                window.update(inner, Delta { new: of(true), old: of(false), forced: false }, env)
+            }));
         }
         out
     }
@@ -102,7 +107,8 @@ impl Combined {
         for (part, plan) in self.parts.iter_mut().zip(plans).filter(|(_, plan)| !plan.is_batch()) {
             let own = part.update(plan, Delta { new: change.new.clone(), ..without(&change.old) }, env);
             if own.new.len() < change.new.len() {
-                refused.extend(change.new.iter().filter(|event| !own.new.iter().any(|taken| taken.is(*event))).cloned());
+                refused
+                    .extend(change.new.iter().filter(|event| !own.new.iter().any(|taken| taken.is(*event))).cloned());
             }
             leaving.extend(own.old);
         }
@@ -114,7 +120,9 @@ impl Combined {
 
     /// Takes what one part let go out of all the others.
     fn settle(&mut self, plans: &[Window], mut change: Delta, env: &Env<'_>) -> Delta {
-        for (part, plan) in self.parts.iter_mut().zip(plans).filter(|(_, plan)| !plan.is_batch() && !change.old.is_empty()) {
+        for (part, plan) in
+            self.parts.iter_mut().zip(plans).filter(|(_, plan)| !plan.is_batch() && !change.old.is_empty())
+        {
             part.update(plan, without(&change.old), env);
         }
         change.old.retain(|event| self.held.remove(event).is_some());
@@ -162,7 +170,9 @@ impl Combined {
     }
 
     pub fn expire(&mut self, plans: &[Window], union: bool, env: &Env<'_>) -> Delta {
-        let Some(at) = (0..plans.len()).find(|&at| self.parts[at].deadline(&plans[at]) <= env.world.now()) else { return Delta::default() };
+        let Some(at) = (0..plans.len()).find(|&at| self.parts[at].deadline(&plans[at]) <= env.world.now()) else {
+            return Delta::default();
+        };
         let own = self.parts[at].expire(&plans[at], env);
         match (union, plans[at].is_batch()) {
             (true, _) => Delta { old: self.release(own.old), ..Delta::default() },

@@ -25,7 +25,9 @@ impl Conditional {
 
     pub fn remove(&mut self, plan: Option<&WindowCondition>, event: &Value, env: &Env<'_>) -> bool {
         let held = self.events.remove(event).is_some();
-        plan.filter(|_| held).iter().for_each(|plan| self.aggregates.apply(&plan.aggregation, false, &env.on(from_ref(event))));
+        plan.filter(|_| held)
+            .iter()
+            .for_each(|plan| self.aggregates.apply(&plan.aggregation, false, &env.on(from_ref(event))));
         held
     }
 
@@ -37,11 +39,15 @@ impl Conditional {
 
     /// A plain property means the oldest event's if `of_oldest`, else the newest's.
     pub fn holds(&self, plan: &WindowCondition, of_oldest: bool, expired: usize, env: &Env<'_>) -> bool {
-        let (Some((oldest, since)), Some((newest, at))) = (self.events.oldest(), self.events.newest_first().next()) else { return false };
+        let (Some((oldest, since)), Some((newest, at))) = (self.events.oldest(), self.events.newest_first().next())
+        else {
+            return false;
+        };
         let [count, expired] = [self.events.len(), expired].map(|count| Value::Int(count as i32));
         let event = if of_oldest { oldest } else { newest }.clone();
         let streams = [event, oldest.clone(), newest.clone(), count, expired, Value::Long(*since), Value::Long(*at)];
-        self.aggregates.reading(&plan.aggregation, self.aggregates.find(&[]), &env.on(&streams), |env| plan.condition.holds(env))
+        self.aggregates
+            .reading(&plan.aggregation, self.aggregates.find(&[]), &env.on(&streams), |env| plan.condition.holds(env))
     }
 
     pub fn update(&mut self, plan: &WindowCondition, mut change: Delta, env: &Env<'_>) -> Delta {

@@ -54,18 +54,28 @@ impl WindowState {
         let sliding = Sliding { size: usize::MAX, due: NEVER, ..Sliding::default() };
         match plan {
             Window::KeepAll => WindowState::Sliding(sliding),
-            Window::Length(size) | Window::FirstLength(size) => WindowState::Sliding(Sliding { size: size_of(size, env), ..sliding }),
+            Window::Length(size) | Window::FirstLength(size) => {
+                WindowState::Sliding(Sliding { size: size_of(size, env), ..sliding })
+            }
             Window::Time(period) | Window::Accumulating(period) | Window::ExternallyTimed { period, .. } => {
                 WindowState::Sliding(Sliding { period: period_of(period, env), ..sliding })
             }
-            Window::FirstTime(period) => WindowState::Sliding(Sliding { due: period_of(period, env).after(env.world.now()), ..sliding }),
+            Window::FirstTime(period) => {
+                WindowState::Sliding(Sliding { due: period_of(period, env).after(env.world.now()), ..sliding })
+            }
             Window::Unique(_) | Window::FirstUnique(_) => WindowState::Unique(Keyed::default()),
-            Window::Sorted { .. } | Window::Expiring { .. } => WindowState::Sorted(sorted::Sorted::new(plan, env).into()),
+            Window::Sorted { .. } | Window::Expiring { .. } => {
+                WindowState::Sorted(sorted::Sorted::new(plan, env).into())
+            }
             Window::While(_) => WindowState::Conditional(Box::default()),
             Window::Batch(plan) => WindowState::Batch(batch::Batch::new(plan, env).into()),
             Window::Grouped(..) => WindowState::Grouped(Box::default()),
-            Window::Intersection(parts) | Window::Union(parts) => WindowState::Combined(combined::Combined::new(parts, env).into()),
-            Window::Statistics(inner, _) => WindowState::Statistics(statistics::Statistics::new(inner.as_deref(), env).into()),
+            Window::Intersection(parts) | Window::Union(parts) => {
+                WindowState::Combined(combined::Combined::new(parts, env).into())
+            }
+            Window::Statistics(inner, _) => {
+                WindowState::Statistics(statistics::Statistics::new(inner.as_deref(), env).into())
+            }
         }
     }
 
@@ -82,7 +92,9 @@ impl WindowState {
             (WindowState::Grouped(state), Window::Grouped(keys, inner)) => state.update(keys, inner, change, env),
             (WindowState::Combined(state), Window::Intersection(parts)) => state.intersect(parts, change, env),
             (WindowState::Combined(state), Window::Union(parts)) => state.unite(parts, change, env),
-            (WindowState::Statistics(state), Window::Statistics(inner, plan)) => state.update(inner.as_deref(), plan, change, env),
+            (WindowState::Statistics(state), Window::Statistics(inner, plan)) => {
+                state.update(inner.as_deref(), plan, change, env)
+            }
             _ => Delta::default(),
         }
     }
@@ -130,7 +142,9 @@ impl WindowState {
 
     /// The event whose place this one would take in a `unique` window.
     pub fn replaced_by(&self, plan: &Window, event: &Value, env: &Env<'_>) -> Option<Value> {
-        let (WindowState::Unique(held), Window::Unique(keys) | Window::FirstUnique(keys)) = (self, plan) else { return None };
+        let (WindowState::Unique(held), Window::Unique(keys) | Window::FirstUnique(keys)) = (self, plan) else {
+            return None;
+        };
         held.get(&env.on(from_ref(event)).tuple(keys)).cloned()
     }
 
@@ -144,7 +158,14 @@ impl WindowState {
     }
 
     /// What a `prev` function means, for the event `current`.
-    pub fn previous(&self, plan: &Window, kind: Previous, current: &Value, offset: usize, env: &Env<'_>) -> Option<Value> {
+    pub fn previous(
+        &self,
+        plan: &Window,
+        kind: Previous,
+        current: &Value,
+        offset: usize,
+        env: &Env<'_>,
+    ) -> Option<Value> {
         fn pick<'a, I: Iterator<Item = &'a Value>, J: Iterator<Item = &'a Value>>(
             (kind, offset, count): (Previous, usize, usize),
             mut from_front: I,
@@ -157,7 +178,9 @@ impl WindowState {
                 Previous::Count => Some(Value::Long(count as i64)),
             }
         }
-        let queued = |events: &Queue<i64>| pick((kind, offset, events.len()), events.newest_first().map(|(event, _)| event), events.events());
+        let queued = |events: &Queue<i64>| {
+            pick((kind, offset, events.len()), events.newest_first().map(|(event, _)| event), events.events())
+        };
         match (self, plan) {
             (WindowState::Sliding(state), _) => queued(&state.events),
             (WindowState::Conditional(state), _) => queued(&state.events),
@@ -209,7 +232,11 @@ impl Sliding {
 
     #[inline]
     fn reschedule(&mut self, plan: &Window) {
-        let deciding = if matches!(plan, Window::Accumulating(_)) { self.events.newest_first().next() } else { self.events.oldest() };
+        let deciding = if matches!(plan, Window::Accumulating(_)) {
+            self.events.newest_first().next()
+        } else {
+            self.events.oldest()
+        };
         self.due = deciding.map_or(NEVER, |&(_, due)| due);
     }
 
@@ -229,7 +256,9 @@ impl Sliding {
 
 fn unique(held: &mut Keyed<Value>, keys: &[Expr], keeps_first: bool, mut change: Delta, env: &Env<'_>) -> Delta {
     let key = |event: &Value| env.on(from_ref(event)).tuple(keys);
-    change.old.retain(|event| held.find(&key(event)).filter(|&id| held[id].is(event)).and_then(|id| held.remove(id)).is_some());
+    change.old.retain(|event| {
+        held.find(&key(event)).filter(|&id| held[id].is(event)).and_then(|id| held.remove(id)).is_some()
+    });
     change.new.retain(|event| {
         let key = key(event);
         let admitted = !keeps_first || held.find(&key).is_none();

@@ -30,7 +30,9 @@ impl Sorted {
     pub fn new(plan: &Window, env: &Env<'_>) -> Sorted {
         match plan {
             Window::Sorted { size, .. } => Sorted { size: super::size_of(size, env), ..Sorted::default() },
-            Window::Expiring { period, .. } => Sorted { period: period.eval(env).unwrap_or_default(), ..Sorted::default() },
+            Window::Expiring { period, .. } => {
+                Sorted { period: period.eval(env).unwrap_or_default(), ..Sorted::default() }
+            }
             _ => Sorted::default(),
         }
     }
@@ -67,20 +69,28 @@ impl Sorted {
             self.arrivals += 1;
             match plan {
                 Window::Expiring { time, .. } => match time.eval(env).as_long().map(|time| self.period.after(time)) {
-                    Some(due) if due > env.world.now() => self.add(event, (SortKey::default(), due, self.arrivals), Tuple::new()),
+                    Some(due) if due > env.world.now() => {
+                        self.add(event, (SortKey::default(), due, self.arrivals), Tuple::new())
+                    }
                     _ => change.old.push(event.clone()),
                 },
                 // Of equal events `sort` puts the newest first.
-                Window::Sorted { unique: None, order, .. } => self.add(event, (SortKey::of(order, env), 0, -self.arrivals), Tuple::new()),
+                Window::Sorted { unique: None, order, .. } => {
+                    self.add(event, (SortKey::of(order, env), 0, -self.arrivals), Tuple::new())
+                }
                 Window::Sorted { unique: Some(keys), order, .. } => {
                     let key = env.tuple(keys);
-                    change.old.extend(self.unique.insert(key.clone(), event.clone()).inspect(|replaced| _ = self.remove(replaced)));
+                    change.old.extend(
+                        self.unique.insert(key.clone(), event.clone()).inspect(|replaced| _ = self.remove(replaced)),
+                    );
                     self.add(event, (SortKey::of(order, env), 0, self.arrivals), key);
                 }
                 _ => {}
             }
         }
-        while self.order.len() > self.size && let Window::Sorted { unique, .. } = plan {
+        while self.order.len() > self.size
+            && let Window::Sorted { unique, .. } = plan
+        {
             // Either way, the oldest of the worst goes.
             let worst = self.order.last_key_value().map(|((key, ..), _)| key.clone()).unwrap_or_default();
             let mut tied = self.order.range((worst, 0, i64::MIN)..).map(|(_, event)| event);
@@ -91,7 +101,8 @@ impl Sorted {
     }
 
     pub fn expire(&mut self, now: i64) -> Delta {
-        let old = self.order.iter().take_while(|((_, due, _), _)| *due <= now).map(|(_, event)| event.clone()).collect();
+        let old =
+            self.order.iter().take_while(|((_, due, _), _)| *due <= now).map(|(_, event)| event.clone()).collect();
         let change = Delta { old, ..Delta::default() };
         change.old.iter().for_each(|event| _ = self.remove(event));
         change

@@ -57,7 +57,8 @@ impl Statistics {
         let before = self.latest.take().unwrap_or_else(|| self.row(plan));
         for (events, sign) in [(&change.new, 1), (&change.old, -1)] {
             for event in events {
-                let inputs: Option<Vec<f64>> = env.on(from_ref(event)).tuple(&plan.inputs).iter().map(Value::as_double).collect();
+                let inputs: Option<Vec<f64>> =
+                    env.on(from_ref(event)).tuple(&plan.inputs).iter().map(Value::as_double).collect();
                 inputs.iter().for_each(|inputs| self.sums.add(inputs, sign));
             }
         }
@@ -83,7 +84,9 @@ impl Sums {
         if self.count <= 0 {
             return *self = Sums::default();
         }
-        for (sum, term) in [(&mut self.x, x), (&mut self.y, y), (&mut self.xx, x * x), (&mut self.yy, y * y), (&mut self.xy, x * y)] {
+        for (sum, term) in
+            [(&mut self.x, x), (&mut self.y, y), (&mut self.xx, x * x), (&mut self.yy, y * y), (&mut self.xy, x * y)]
+        {
             *sum += sign as f64 * term;
         }
     }
@@ -91,19 +94,23 @@ impl Sums {
     /// What is undefined is NaN, as in Esper.
     fn values(&self, kind: Statistic) -> Vec<Value> {
         let (n, count) = (self.count as f64, Value::Long(self.count));
-        let (spread_x, spread_y, joint) = (self.xx - self.x * self.x / n, self.yy - self.y * self.y / n, self.xy - self.x * self.y / n);
+        let (spread_x, spread_y, joint) =
+            (self.xx - self.x * self.x / n, self.yy - self.y * self.y / n, self.xy - self.x * self.y / n);
         let variance = |spread: f64| if self.count < 2 { f64::NAN } else { spread / (n - 1.0) };
         let of = |sum: f64, spread: f64| [sum / n, (spread / n).sqrt(), variance(spread).sqrt(), sum, variance(spread)];
         let numbers = |numbers: &[f64]| numbers.iter().map(|&number| Value::Double(number)).collect::<Vec<_>>();
-        let ([mean, population, sample, _, variance], slope) = (of(self.x, spread_x), if spread_x == 0.0 { f64::NAN } else { joint / spread_x });
+        let ([mean, population, sample, _, variance], slope) =
+            (of(self.x, spread_x), if spread_x == 0.0 { f64::NAN } else { joint / spread_x });
         match kind {
             Statistic::Size => vec![count],
             Statistic::Univariate => [vec![count], numbers(&[self.x, sample, population, variance, mean])].concat(),
             Statistic::WeightedAverage => numbers(&[if self.y == 0.0 { f64::NAN } else { self.xy / self.y }]),
             Statistic::Correlation => numbers(&[joint / (spread_x * spread_y).sqrt()]),
             Statistic::Regression => {
-                let line = [&[slope, self.y / n - slope * mean][..], &of(self.x, spread_x), &of(self.y, spread_y)].concat();
-                [numbers(&line), vec![count.clone(), count], numbers(&[self.x, self.xx, self.xy, self.y, self.yy])].concat()
+                let line =
+                    [&[slope, self.y / n - slope * mean][..], &of(self.x, spread_x), &of(self.y, spread_y)].concat();
+                [numbers(&line), vec![count.clone(), count], numbers(&[self.x, self.xx, self.xy, self.y, self.yy])]
+                    .concat()
             }
         }
     }

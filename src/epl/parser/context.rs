@@ -57,7 +57,13 @@ impl Parser<'_> {
         } else if self.eat("start") {
             let now = self.eat_all(&["@", "now"]);
             let start = if now { None } else { Some(self.edge()?) };
-            Ok(Level::Spans { overlapping: false, distinct: Vec::new(), now, start, end: self.after("end", Self::edge)? })
+            Ok(Level::Spans {
+                overlapping: false,
+                distinct: Vec::new(),
+                now,
+                start,
+                end: self.after("end", Self::edge)?,
+            })
         } else if self.eat("initiated") {
             self.eat("by");
             let distinct = self.after("distinct", |p| p.parenthesised(Self::expression))?.unwrap_or_default();

@@ -74,7 +74,8 @@ impl Parser<'_> {
     }
 
     fn window(&mut self) -> Result<Body> {
-        let mut window = Window { name: self.name()?, views: self.views()?, columns: Vec::new(), like: None, fill: None };
+        let mut window =
+            Window { name: self.name()?, views: self.views()?, columns: Vec::new(), like: None, fill: None };
         self.eat("as");
         if self.is(0, "(") {
             window.columns = self.columns()?;
@@ -115,7 +116,8 @@ impl Parser<'_> {
         let columns = self.parenthesised(|p| {
             let column = p.expression()?;
             if p.is_name(0) && !p.eat("hash") && !p.eat("btree") {
-                let problem = Problem::new(p.span(), "an index is `hash` or `btree`; spatial indexes are not supported");
+                let problem =
+                    Problem::new(p.span(), "an index is `hash` or `btree`; spatial indexes are not supported");
                 return Err(problem.help("compare the coordinates with `between`"));
             }
             Ok(column)

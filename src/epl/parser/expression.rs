@@ -96,7 +96,8 @@ impl<'a> Parser<'a> {
         use Comparison::{Greater, GreaterOrEqual, Less, LessOrEqual};
         let (start, depth) = (self.span(), self.depth);
         let mut left = self.concatenation()?;
-        while let Some(op) = self.eat_one_of(&[("<", Less), ("<=", LessOrEqual), (">", Greater), (">=", GreaterOrEqual)])
+        while let Some(op) =
+            self.eat_one_of(&[("<", Less), ("<=", LessOrEqual), (">", Greater), (">=", GreaterOrEqual)])
         {
             left = self.comparison(left, op, Self::concatenation)?;
         }
@@ -128,7 +129,9 @@ impl<'a> Parser<'a> {
         let high = if items.len() == 1 { self.after(":", Self::expression)? } else { None };
         let closing = self.eat_one_of(&[("]", true), (")", false)]).ok_or_else(|| self.expected("`)`"))?;
         Ok(match high {
-            Some(high) => K::Range { value, bounds: [items.remove(0), high].into(), closed: [opening, closing], negated },
+            Some(high) => {
+                K::Range { value, bounds: [items.remove(0), high].into(), closed: [opening, closing], negated }
+            }
             None => K::In { value, among: Among::List(items), negated },
         })
     }
@@ -178,7 +181,11 @@ impl<'a> Parser<'a> {
                 K::Star(Some(stream.clone()))
             } else if self.eat(".") {
                 let name = self.name()?;
-                if self.is(0, "(") { K::Call(self.call(Some(value), name)?.into()) } else { K::Member(value.into(), name) }
+                if self.is(0, "(") {
+                    K::Call(self.call(Some(value), name)?.into())
+                } else {
+                    K::Member(value.into(), name)
+                }
             } else if self.is(0, "[") {
                 K::Index(value.into(), self.enclosed(["[", "]"], Self::expression)?)
             } else if self.eat("?") {

@@ -127,7 +127,9 @@ impl Parser<'_> {
         let mut consume = None;
         for annotation in self.annotations()? {
             consume = Some(match &annotation.values[..] {
-                _ if !annotation.name.is("consume") => refuse!(annotation.name.span, "only @consume can follow a filter"),
+                _ if !annotation.name.is("consume") => {
+                    refuse!(annotation.name.span, "only @consume can follow a filter")
+                }
                 [] => 1,
                 [(None, level)] if let ExprKind::Int(level) = level.kind => level,
                 _ => refuse!(annotation.name.span, "@consume takes one whole number"),

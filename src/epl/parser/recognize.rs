@@ -65,7 +65,9 @@ impl Parser<'_> {
         } else {
             RowPattern::Variable(self.name()?)
         };
-        if let Some((optional, many)) = self.eat_one_of(&[("?", (true, false)), ("*", (true, true)), ("+", (false, true))]) {
+        if let Some((optional, many)) =
+            self.eat_one_of(&[("?", (true, false)), ("*", (true, true)), ("+", (false, true))])
+        {
             pattern = RowPattern::Quantified { body: pattern.into(), optional, many, greedy: !self.eat("?") };
         }
         if self.eat("{") {

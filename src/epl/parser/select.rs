@@ -2,8 +2,8 @@
 
 use super::Parser;
 use crate::epl::ast::{
-    Assignment, Name, Call, Contained, Direction, Expr, ExprKind, Filter, Insert, Item, Join, Keep, Output, Rate, Select, Source, Stream,
-    Terminated, Views,
+    Assignment, Call, Contained, Direction, Expr, ExprKind, Filter, Insert, Item, Join, Keep, Name, Output, Rate,
+    Select, Source, Stream, Terminated, Views,
 };
 use crate::epl::lexer::Token;
 use crate::epl::{Result, refuse};
@@ -78,7 +78,8 @@ impl Parser<'_> {
         select.output = self.after("output", Self::output)?;
         if self.eat("order") {
             self.expect("by")?;
-            let key = |p: &mut Self| Ok((p.expression()?, p.eat_one_of(&[("asc", false), ("desc", true)]) == Some(true)));
+            let key =
+                |p: &mut Self| Ok((p.expression()?, p.eat_one_of(&[("asc", false), ("desc", true)]) == Some(true)));
             select.order_by = self.separated(",", key)?;
         }
         select.limit = self.after("limit", Self::expression)?;
@@ -109,7 +110,8 @@ impl Parser<'_> {
 
     fn streams(&mut self, select: &mut Select) -> Result<()> {
         select.from = self.separated(",", Self::stream)?;
-        let kinds = [("inner", (false, false)), ("left", (true, false)), ("right", (false, true)), ("full", (true, true))];
+        let kinds =
+            [("inner", (false, false)), ("left", (true, false)), ("right", (false, true)), ("full", (true, true))];
         while select.joins.len() + 1 == select.from.len() {
             let kind = self.eat_one_of(&kinds);
             if kind.is_none() && !self.sees("join") {
@@ -209,7 +211,9 @@ impl Parser<'_> {
             let condition = self.after("and", Self::expression)?;
             output.terminated = Some(Terminated { condition, then: self.then_set()? });
         }
-        if output.rate.is_none() && output.terminated.is_none() && (output.after.is_none() || output.keep != Keep::Default)
+        if output.rate.is_none()
+            && output.terminated.is_none()
+            && (output.after.is_none() || output.keep != Keep::Default)
         {
             return Err(self.expected("`every`, `at` or `when`"));
         }

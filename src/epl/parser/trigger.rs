@@ -26,7 +26,11 @@ impl Parser<'_> {
     }
 
     pub(super) fn target(&mut self) -> Result<Target> {
-        Ok(Target { store: self.dotted_name()?, alias: self.alias()?, condition: self.after("where", Self::expression)? })
+        Ok(Target {
+            store: self.dotted_name()?,
+            alias: self.alias()?,
+            condition: self.after("where", Self::expression)?,
+        })
     }
 
     pub(super) fn update(&mut self) -> Result<Update> {
@@ -68,8 +72,15 @@ impl Parser<'_> {
         let mut items = first.items;
         let mut branches = Vec::new();
         loop {
-            let (contained, alias) = if self.eat("from") { (self.contained()?, self.alias()?) } else { Default::default() };
-            branches.push(Branch { insert, items, contained, alias, condition: self.after("where", Self::expression)? });
+            let (contained, alias) =
+                if self.eat("from") { (self.contained()?, self.alias()?) } else { Default::default() };
+            branches.push(Branch {
+                insert,
+                items,
+                contained,
+                alias,
+                condition: self.after("where", Self::expression)?,
+            });
             let Some(next) = self.after("insert", Self::insert_into)? else { break };
             self.expect("select")?;
             (insert, items) = (next, self.items()?);

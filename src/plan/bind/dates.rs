@@ -24,8 +24,23 @@ const GETTERS: [(&str, Part); 12] = [
 ];
 
 pub(super) const NAMES: [&str; 17] = [
-    "getYear", "getMonthOfYear", "getDayOfMonth", "getDayOfWeek", "getHourOfDay", "getMinuteOfHour", "plus", "minus",
-    "withDate", "withTime", "withMax", "withMin", "roundFloor", "roundCeiling", "roundHalf", "format", "between",
+    "getYear",
+    "getMonthOfYear",
+    "getDayOfMonth",
+    "getDayOfWeek",
+    "getHourOfDay",
+    "getMinuteOfHour",
+    "plus",
+    "minus",
+    "withDate",
+    "withTime",
+    "withMax",
+    "withMin",
+    "roundFloor",
+    "roundCeiling",
+    "roundHalf",
+    "format",
+    "between",
 ];
 
 impl Planner<'_> {
@@ -35,7 +50,8 @@ impl Planner<'_> {
         let parts = if let K::Period(parts) = &expr.kind { &parts[..] } else { &seconds };
         let mut totals = [const { (Expr::Const(Value::Double(0.0)), Type::Double) }; 2];
         for (count, unit) in parts {
-            let factor = [12.0, 1.0, 604_800_000.0, 86_400_000.0, 3_600_000.0, 60_000.0, 1000.0, 1.0, 0.001][*unit as usize];
+            let factor =
+                [12.0, 1.0, 604_800_000.0, 86_400_000.0, 3_600_000.0, 60_000.0, 1000.0, 1.0, 0.001][*unit as usize];
             let count = self.bind_as(count, scope, "a time period or a number of seconds", Type::is_numeric)?;
             let amount = arithmetic(Arithmetic::Multiply, count, (Expr::constant(factor), Type::Double), expr.span)?;
             let total = &mut totals[usize::from(*unit > Unit::Months)];
@@ -66,13 +82,16 @@ impl Planner<'_> {
     pub(super) fn date_method(&mut self, time: Expr, call: &Call, scope: &Scope) -> Result<Option<Typed>> {
         let name = call.name.lower();
         let on_part = |part: Part, body: fn(Part, i64) -> Option<Value>| {
-            Function::new(&format!("{name} {part:?}"), move |args| body(part, args[0].as_long()?)).of(vec![time.clone()])
+            Function::new(&format!("{name} {part:?}"), move |args| body(part, args[0].as_long()?))
+                .of(vec![time.clone()])
         };
         if let (Some(&(_, part)), []) = (GETTERS.iter().find(|(getter, _)| call.name.is(getter)), &call.args[..]) {
             return Ok(Some((on_part(part, |part, time| part.get(time).map(Value::Int)), Type::Int)));
         }
         let result = match (name.as_str(), &call.args[..]) {
-            ("get", [part]) => return Ok(Some((on_part(self.part(part)?, |part, time| part.get(time).map(Value::Int)), Type::Int))),
+            ("get", [part]) => {
+                return Ok(Some((on_part(self.part(part)?, |part, time| part.get(time).map(Value::Int)), Type::Int)));
+            }
             ("withmax", [part]) => on_part(self.part(part)?, |part, time| part.extreme(time, true).map(Value::Long)),
             ("withmin", [part]) => on_part(self.part(part)?, |part, time| part.extreme(time, false).map(Value::Long)),
             ("roundfloor" | "roundceiling" | "roundhalf", [part]) if self.part(part)? == Part::Week => {
@@ -85,10 +104,18 @@ impl Planner<'_> {
                 let part = self.part(part)?;
                 self.with_parts(time, vec![part], std::slice::from_ref(value), scope)?
             }
-            ("withdate", [_, _, _]) => self.with_parts(time, vec![Part::Day, Part::Year, Part::Month, Part::Day], &call.args, scope)?,
-            ("withtime", [_, _, _, _]) => self.with_parts(time, vec![Part::Hour, Part::Minute, Part::Second, Part::Millisecond], &call.args, scope)?,
+            ("withdate", [_, _, _]) => {
+                self.with_parts(time, vec![Part::Day, Part::Year, Part::Month, Part::Day], &call.args, scope)?
+            }
+            ("withtime", [_, _, _, _]) => self.with_parts(
+                time,
+                vec![Part::Hour, Part::Minute, Part::Second, Part::Millisecond],
+                &call.args,
+                scope,
+            )?,
             ("plus" | "minus", [amount]) => {
-                let (Duration { months, millis }, sign) = (self.offset(amount, scope)?, if name == "plus" { 1 } else { -1 });
+                let (Duration { months, millis }, sign) =
+                    (self.offset(amount, scope)?, if name == "plus" { 1 } else { -1 });
                 let add = move |args: &[Value]| {
                     let period = Period { months: args[1].as_long()?, millis: args[2].as_long()? };
                     Some(period.times(sign).after(args[0].as_long()?).into())
@@ -98,15 +125,23 @@ impl Planner<'_> {
             // A date is always a long here, so these change nothing.
             ("tomillisec" | "todate" | "tocalendar" | "gettime" | "gettimeinmillis", []) => time,
             ("format", [] | [_]) => {
-                let pattern = call.args.first().map_or(Ok("M/d/yy, h:mm a".to_owned()), |pattern| self.constant_text(pattern))?;
+                let pattern =
+                    call.args.first().map_or(Ok("M/d/yy, h:mm a".to_owned()), |pattern| self.constant_text(pattern))?;
                 let format = DateFormat::new(&pattern).map_err(|cause| Problem::new(call.name.span, cause))?;
-                let print = Function::new(&format!("format {pattern}"), move |args| format.format(args[0].as_long()?).map(Value::from));
+                let print = Function::new(&format!("format {pattern}"), move |args| {
+                    format.format(args[0].as_long()?).map(Value::from)
+                });
                 return Ok(Some((print.of(vec![time]), Type::Text)));
             }
             ("between", [low, high, flags @ ..]) if flags.is_empty() || flags.len() == 2 => {
-                let mut args = vec![time, coerce(self.number(low, scope)?, &Type::Long), coerce(self.number(high, scope)?, &Type::Long)];
+                let mut args = vec![
+                    time,
+                    coerce(self.number(low, scope)?, &Type::Long),
+                    coerce(self.number(high, scope)?, &Type::Long),
+                ];
                 args.extend(flags.iter().map(|flag| self.condition(flag, scope)).collect::<Result<Vec<_>>>()?);
-                let ranges = [[false, false], [false, true], [true, false], [true, true]].map(|closed| operators::range(closed, false));
+                let ranges = [[false, false], [false, true], [true, false], [true, true]]
+                    .map(|closed| operators::range(closed, false));
                 let between = move |args: &[Value]| {
                     let closed = |at: usize| args.get(at).map_or(Some(true), Value::as_bool).map(usize::from);
                     (!args.iter().any(Value::is_null)).then_some(ranges[2 * closed(3)? + closed(4)?].call(&args[..3]))
@@ -121,7 +156,8 @@ impl Planner<'_> {
     fn part(&mut self, expr: &ast::Expr) -> Result<Part> {
         let name = self.constant_text(expr)?;
         let known = ["year", "month", "week", "day", "hour", "minute", "second", "millisecond"];
-        Part::named(&name).ok_or_else(|| Problem::new(expr.span, format!("a date has no part '{name}'")).suggest(&name, known))
+        Part::named(&name)
+            .ok_or_else(|| Problem::new(expr.span, format!("a date has no part '{name}'")).suggest(&name, known))
     }
 
     /// Sets parts of a date in turn; a null leaves its part alone. A part with no value is set to 1 first,
@@ -137,7 +173,11 @@ impl Planner<'_> {
             let (cleared, parts) = parts.split_at(parts.len() - values.len());
             let start = cleared.iter().try_fold(time, |time, part| part.set(time, 1))?;
             let value = |part: Part, value: &Value| value.as_long().or_else(|| part.get(time).map(i64::from));
-            parts.iter().zip(values).try_fold(start, |time, (&part, given)| part.set(time, value(part, given)?)).map(Value::Long)
+            parts
+                .iter()
+                .zip(values)
+                .try_fold(start, |time, (&part, given)| part.set(time, value(part, given)?))
+                .map(Value::Long)
         };
         Ok(Function::new(&name, set).of(args))
     }
@@ -157,19 +197,26 @@ impl Planner<'_> {
 
     pub(super) fn interval_relation(&mut self, place: &Place, call: &Call, scope: &Scope) -> Result<Option<Typed>> {
         let relation = interval::RELATIONS.iter().find(|(name, _)| call.name.is(name));
-        let (Some(&(name, counts)), Some((other, limits))) = (relation, call.args.split_first()) else { return Ok(None) };
+        let (Some(&(name, counts)), Some((other, limits))) = (relation, call.args.split_first()) else {
+            return Ok(None);
+        };
         if !counts.contains(&limits.len()) {
             refuse!(call.name.span, "`{}` does not take {} arguments", call.name, call.args.len());
         }
         let other = self.leading(other, scope)?;
         let (Some(first), Some(second)) = (self.interval_of(place), self.interval_of(&other)) else {
-            return Err(Problem::new(call.name.span, format!("`{}` relates two times, or events that have them", call.name))
-                .help("declare `starttimestamp` and `endtimestamp` in the schema"));
+            return Err(Problem::new(
+                call.name.span,
+                format!("`{}` relates two times, or events that have them", call.name),
+            )
+            .help("declare `starttimestamp` and `endtimestamp` in the schema"));
         };
         let mut args = [first, second].concat();
         for limit in limits {
             let period = self.offset(limit, scope)?;
-            let length = Function::new("length", |args| Some(Period { months: args[0].as_long()?, millis: args[1].as_long()? }.after(0).into()));
+            let length = Function::new("length", |args| {
+                Some(Period { months: args[0].as_long()?, millis: args[1].as_long()? }.after(0).into())
+            });
             args.push(length.of(vec![period.months, period.millis]));
         }
         Ok(Some((interval::relation(name).of(args), Type::Bool)))

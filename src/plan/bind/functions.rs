@@ -14,8 +14,20 @@ use crate::plan::scope::{Place, Scope, Source, Typed};
 use crate::plan::{Planner, aggregates};
 
 const BUILT_IN: [&str; 14] = [
-    "coalesce", "current_timestamp", "istream", "exists", "typeof", "instanceof", "prev", "prevtail", "prevwindow",
-    "prevcount", "prior", "grouping", "grouping_id", "cast",
+    "coalesce",
+    "current_timestamp",
+    "istream",
+    "exists",
+    "typeof",
+    "instanceof",
+    "prev",
+    "prevtail",
+    "prevwindow",
+    "prevcount",
+    "prior",
+    "grouping",
+    "grouping_id",
+    "cast",
 ];
 
 /// How far back `prior`, and `prev` in `define`, can look.
@@ -50,7 +62,9 @@ impl Planner<'_> {
             ("prevcount", [_]) => self.previous(Previous::Count, 0, call, scope)?,
             ("prior", [back, value]) => self.prior(back, value, scope)?,
             ("grouping" | "grouping_id", [_, ..]) => self.grouping_id(call, scope)?,
-            (lower, _) if BUILT_IN.contains(&lower) => refuse!(expr.span, "`{name}` does not take {} arguments", args.len()),
+            (lower, _) if BUILT_IN.contains(&lower) => {
+                refuse!(expr.span, "`{name}` does not take {} arguments", args.len())
+            }
             (lower, _) => return self.other_function(expr, call, lower, scope),
         }
         .into())
@@ -61,13 +75,23 @@ impl Planner<'_> {
         if let ([key], Ok(Some(place))) = (&call.args[..], self.find_name(name, scope, false)) {
             match place.ty {
                 Type::Map | Type::Any => return self.mapped(&place, key, scope),
-                Type::List(_) => return self.indexed(&ast::Expr { kind: K::Name(name.clone()), span: name.span }, &call.args, scope),
+                Type::List(_) => {
+                    return self.indexed(
+                        &ast::Expr { kind: K::Name(name.clone()), span: name.span },
+                        &call.args,
+                        scope,
+                    );
+                }
                 _ => {}
             }
         }
         let Some(function) = library::find(lower) else {
             let declared = self.catalog.names(Space::Expression);
-            let known = BUILT_IN.into_iter().chain(aggregates::NAMES).chain(library::names().map(|name| &name[..])).chain(declared);
+            let known = BUILT_IN
+                .into_iter()
+                .chain(aggregates::NAMES)
+                .chain(library::names().map(|name| &name[..]))
+                .chain(declared);
             return Err(Problem::new(name.span, format!("no function is named `{name}`")).suggest(&name.text, known));
         };
         let args = self.bind_all(&call.args, scope)?;
@@ -102,7 +126,9 @@ impl Planner<'_> {
         let moved = |problem: Box<Problem>| match (local, problem.message.starts_with("in `")) {
             (Some(_), _) => problem,
             (None, true) => Box::new(Problem { span: name.span, ..*problem }),
-            (None, false) => Box::new(Problem { span: name.span, message: format!("in `{name}`: {}", problem.message), ..*problem }),
+            (None, false) => {
+                Box::new(Problem { span: name.span, message: format!("in `{name}`: {}", problem.message), ..*problem })
+            }
         };
         let warnings = self.warnings.len();
         let place = self.place(&declared.body, &inner).map_err(moved)?;
@@ -131,7 +157,9 @@ impl Planner<'_> {
             (K::Member(of, name), _) => (self.leading(of, scope)?, name),
             _ => return Ok(Expr::compare(ast::Comparison::IsNot, value.0, Expr::NULL)),
         };
-        let has = Function::new("exists", |args| Some(args[0].as_row().and_then(|row| row.named(args[1].as_text()?)).is_some().into()));
+        let has = Function::new("exists", |args| {
+            Some(args[0].as_row().and_then(|row| row.named(args[1].as_text()?)).is_some().into())
+        });
         Ok(has.of(vec![self.value(&owner).0, Expr::constant(name.text.as_str())]))
     }
 
@@ -140,7 +168,9 @@ impl Planner<'_> {
         let declared = class_name(&ty);
         let name = move |args: &[Value]| match &args[0] {
             Value::Null => None,
-            Value::Event(row) if row.shape().is_some_and(|shape| !shape.name.is_empty()) => Some(row.shape()?.name.as_str().into()),
+            Value::Event(row) if row.shape().is_some_and(|shape| !shape.name.is_empty()) => {
+                Some(row.shape()?.name.as_str().into())
+            }
             value if declared == "Object" => Some(class_name(&type_of_value(value)).into()),
             _ => Some(declared.as_str().into()),
         };
@@ -158,7 +188,10 @@ impl Planner<'_> {
         }
         let name = format!("instanceof {wanted:?}");
         let test = move |args: &[Value]| {
-            Some((!args[0].is_null() && (wanted.contains(&Type::Any) || wanted.contains(&type_of_value(&args[0])))).into())
+            Some(
+                (!args[0].is_null() && (wanted.contains(&Type::Any) || wanted.contains(&type_of_value(&args[0]))))
+                    .into(),
+            )
         };
         Ok((Function::new(&name, test).of(vec![self.bind(value, scope)?.0]), Type::Bool))
     }
@@ -171,7 +204,9 @@ impl Planner<'_> {
         };
         let streams = bound.0.reads().streams;
         let reads = |source: &&Source| source.place.stream_index().is_some_and(|stream| streams == 1 << stream);
-        let Some(source) = scope.sources.iter().find(reads) else { refuse!(value.span, "expected a property of one stream") };
+        let Some(source) = scope.sources.iter().find(reads) else {
+            refuse!(value.span, "expected a property of one stream")
+        };
         Ok((bound, streams.trailing_zeros() as usize, source))
     }
 
@@ -183,8 +218,11 @@ impl Planner<'_> {
         };
         let ((value, ty), stream, source) = self.of_one_stream(value, scope)?;
         if !source.windowed {
-            return Err(Problem::new(call.name.span, format!("`{}` needs a stream with exactly one window", call.name))
-                .help("add a window such as #length(2), or use prior(1, …)"));
+            return Err(Problem::new(
+                call.name.span,
+                format!("`{}` needs a stream with exactly one window", call.name),
+            )
+            .help("add a window such as #length(2), or use prior(1, …)"));
         }
         let ty = match kind {
             Previous::Window => ty.list(),
@@ -223,7 +261,8 @@ impl Planner<'_> {
         let mut inner = scope.clone();
         inner.sources.retain(|source| source.place.stream_index() == Some(tested));
         for source in inner.sources.iter_mut().filter(|_| back > 0) {
-            source.place = source.place.held_in(Expr::Element(Expr::Stream(tested + 1).into(), back - 1), source.place.ty.clone());
+            source.place =
+                source.place.held_in(Expr::Element(Expr::Stream(tested + 1).into(), back - 1), source.place.ty.clone());
         }
         self.bind(value, &inner)
     }

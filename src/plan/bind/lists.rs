@@ -52,7 +52,13 @@ pub(super) fn is_list_method(name: &Name) -> bool {
     names().any(|known| name.is(known))
 }
 
-pub(in crate::plan) fn enumerate(method: M, list: Expr, argument: Option<Expr>, lambdas: Vec<Expr>, first_local: usize) -> Expr {
+pub(in crate::plan) fn enumerate(
+    method: M,
+    list: Expr,
+    argument: Option<Expr>,
+    lambdas: Vec<Expr>,
+    first_local: usize,
+) -> Expr {
     Expr::Enumerate(Enumeration { method, list, argument, lambdas, first_local }.into())
 }
 
@@ -67,16 +73,25 @@ impl Planner<'_> {
         let Some(&(name, method, fewest, most)) = METHODS.iter().find(|(name, ..)| call.name.is(name)) else {
             return self.collection_method(list.clone(), element, call, scope);
         };
-        let takes_value = matches!(method, M::Aggregate | M::Take | M::TakeLast | M::Union | M::Intersect | M::Except | M::SequenceEqual);
-        let split = call.args.split_at_checked(takes_value.into()).filter(|(_, lambdas)| (fewest..=most).contains(&lambdas.len()));
-        let Some((value, lambdas)) = split else { refuse!(call.name.span, "`{name}` does not take {} arguments", call.args.len()) };
+        let takes_value = matches!(
+            method,
+            M::Aggregate | M::Take | M::TakeLast | M::Union | M::Intersect | M::Except | M::SequenceEqual
+        );
+        let split = call
+            .args
+            .split_at_checked(takes_value.into())
+            .filter(|(_, lambdas)| (fewest..=most).contains(&lambdas.len()));
+        let Some((value, lambdas)) = split else {
+            refuse!(call.name.span, "`{name}` does not take {} arguments", call.args.len())
+        };
         let mut argument = value.first().map(|value| self.list_argument(method, value, element, scope)).transpose()?;
         let local = self.fresh_local();
         let mut parameters = vec![(local, element.clone()), (local + 1, Type::Int), (local + 2, Type::Int)];
         if let (M::Aggregate, Some((_, ty))) = (method, &argument) {
             parameters.insert(0, (local + 3, ty.clone()));
         }
-        let mut bodies = lambdas.iter().map(|lambda| self.lambda(lambda, &parameters, scope)).collect::<Result<Vec<_>>>()?;
+        let mut bodies =
+            lambdas.iter().map(|lambda| self.lambda(lambda, &parameters, scope)).collect::<Result<Vec<_>>>()?;
         let value = bodies.first().map_or(element, |(_, ty)| ty).clone();
         let span = lambdas.first().map_or(call.name.span, |lambda| lambda.span);
         let result = match method {
@@ -85,13 +100,19 @@ impl Planner<'_> {
             {
                 refuse!(span, "`{name}` needs a condition, but this is {value}")
             }
-            M::SumOf | M::Average if !value.is_numeric() => refuse!(span, "`{name}` needs numbers, but this is {value}"),
-            M::Min | M::Max | M::OrderBy | M::OrderByDesc | M::MostFrequent | M::LeastFrequent if bodies.is_empty() && value.event().is_some() => {
+            M::SumOf | M::Average if !value.is_numeric() => {
+                refuse!(span, "`{name}` needs numbers, but this is {value}")
+            }
+            M::Min | M::Max | M::OrderBy | M::OrderByDesc | M::MostFrequent | M::LeastFrequent
+                if bodies.is_empty() && value.event().is_some() =>
+            {
                 refuse!(span, "`{name}` of events needs a lambda, as in `{name}(e => e.id)`")
             }
             M::Aggregate => {
                 // The result so far has one type, so the body is bound again if it is wider than the seed.
-                let Some(wider) = parameters[0].1.common(&value) else { refuse!(span, "this is {value}, but the seed is {}", parameters[0].1) };
+                let Some(wider) = parameters[0].1.common(&value) else {
+                    refuse!(span, "this is {value}, but the seed is {}", parameters[0].1)
+                };
                 if wider != parameters[0].1 {
                     parameters[0].1 = wider.clone();
                     bodies = vec![self.lambda(&lambdas[0], &parameters, scope)?];
@@ -127,7 +148,9 @@ impl Planner<'_> {
     }
 
     fn lambda(&mut self, lambda: &ast::Expr, parameters: &[(usize, Type)], scope: &Scope) -> Result<Typed> {
-        let K::Lambda(names, body) = &lambda.kind else { refuse!(lambda.span, "expected a lambda, such as `x => x > 1`") };
+        let K::Lambda(names, body) = &lambda.kind else {
+            refuse!(lambda.span, "expected a lambda, such as `x => x > 1`")
+        };
         if names.len() > parameters.len() || names.len() + 2 < parameters.len() {
             refuse!(lambda.span, "this lambda takes from {} to {} parameters", parameters.len() - 2, parameters.len());
         }
@@ -138,22 +161,30 @@ impl Planner<'_> {
     /// Java's methods of collections, and those of a table's `window` and `sorted` columns.
     fn collection_method(&mut self, list: Expr, element: &Type, call: &Call, scope: &Scope) -> Result<Option<Typed>> {
         let size = Function::new("size", |args| Some((args[0].as_list()?.len() as i32).into()));
-        let from_end = Function::new("from end", |args| args[0].as_list()?.iter().nth_back(args[1].as_index()?).cloned());
+        let from_end =
+            Function::new("from end", |args| args[0].as_list()?.iter().nth_back(args[1].as_index()?).cloned());
         let name = call.name.lower();
         Ok(Some(match (name.as_str(), &call.args[..]) {
             ("size" | "countevents", []) => (size.of(vec![list]), Type::Int),
-            ("isempty", []) => (Expr::compare(ast::Comparison::Equal, size.of(vec![list]), Expr::constant(0)), Type::Bool),
+            ("isempty", []) => {
+                (Expr::compare(ast::Comparison::Equal, size.of(vec![list]), Expr::constant(0)), Type::Bool)
+            }
             ("get", [index]) => (element_at(list, self.whole_number(index, scope)?), element.clone()),
             ("contains", [item]) => {
-                let contains = Function::new("list contains", |args| Some(args[0].as_list()?.contains(&args[1]).into()));
+                let contains =
+                    Function::new("list contains", |args| Some(args[0].as_list()?.contains(&args[1]).into()));
                 (contains.of(vec![list, self.bind(item, scope)?.0]), Type::Bool)
             }
             ("sorted" | "listreference", []) => (list, element.clone().list()),
-            ("first" | "last" | "window" | "minby" | "maxby" | "firstevent" | "lastevent", args) if let Some(ty) = element.event() => {
+            ("first" | "last" | "window" | "minby" | "maxby" | "firstevent" | "lastevent", args)
+                if let Some(ty) = element.event() =>
+            {
                 let local = self.fresh_local();
                 let item = crate::plan::scope::Source::new(None, (Expr::Local(local), Type::Event(ty.clone())).into());
                 let (values, ty) = match args.first().filter(|arg| !matches!(arg.kind, K::Star(_))) {
-                    Some(value) => self.bind(value, &Scope::of([item])).map(|(value, ty)| (map_list(list, local, value), ty))?,
+                    Some(value) => {
+                        self.bind(value, &Scope::of([item])).map(|(value, ty)| (map_list(list, local, value), ty))?
+                    }
                     None => (list, element.clone()),
                 };
                 let index = args.get(1).map_or(Ok(Expr::constant(0)), |index| self.whole_number(index, scope))?;
@@ -186,8 +217,12 @@ impl Planner<'_> {
         }
         let index = call.args.get(1).map_or(Ok(Expr::constant(0)), |index| self.whole_number(index, scope));
         Ok(match call.name.lower().trim_end_matches("ever") {
-            "sum" | "avg" | "median" | "stddev" | "avedev" if !ty.is_numeric() => refuse!(call.name.span, "`{}` needs numbers, but this is {ty}", call.name),
-            "count" => (Expr::Cast(Expr::Coalesce(vec![of(M::CountOf), Expr::constant(0)]).into(), Type::Long), Type::Long),
+            "sum" | "avg" | "median" | "stddev" | "avedev" if !ty.is_numeric() => {
+                refuse!(call.name.span, "`{}` needs numbers, but this is {ty}", call.name)
+            }
+            "count" => {
+                (Expr::Cast(Expr::Coalesce(vec![of(M::CountOf), Expr::constant(0)]).into(), Type::Long), Type::Long)
+            }
             "sum" => (of(M::SumOf), ty),
             "avg" => (of(M::Average), Type::Double),
             "min" => (of(M::Min), ty),
@@ -200,7 +235,9 @@ impl Planner<'_> {
                 Some((numbers[(numbers.len() - 1) / 2] + numbers[numbers.len() / 2]) / 2.0)
             }),
             "stddev" => statistic("stddev", |numbers| {
-                (numbers.len() > 1).then(|| (deviations(numbers).map(|gap| gap * gap).sum::<f64>() / (numbers.len() - 1) as f64).sqrt())
+                (numbers.len() > 1).then(|| {
+                    (deviations(numbers).map(|gap| gap * gap).sum::<f64>() / (numbers.len() - 1) as f64).sqrt()
+                })
             }),
             "avedev" => statistic("avedev", |numbers| Some(deviations(numbers).sum::<f64>() / numbers.len() as f64)),
             _ => refuse!(call.name.span, "`{}` cannot be used in measures", call.name),

@@ -34,7 +34,9 @@ impl Planner<'_> {
         let result = match &value.1 {
             Type::List(_) => self.list_method(&value, call, scope)?,
             Type::Long => self.date_method(value.0.clone(), call, scope)?,
-            Type::Event(_) if let Some(start) = self.interval_of(&place) => self.date_method(start[0].clone(), call, scope)?,
+            Type::Event(_) if let Some(start) = self.interval_of(&place) => {
+                self.date_method(start[0].clone(), call, scope)?
+            }
             Type::Map | Type::Any | Type::Event(_) => self.map_method(&value, call, scope)?,
             Type::Text => self.regex_method(target, &value, call, scope)?,
             _ => None,
@@ -54,7 +56,9 @@ impl Planner<'_> {
             return Ok(None);
         }
         let path = target.to_string();
-        if call.name.is("keys") && let Some(id) = self.find(Space::Table, &path) {
+        if call.name.is("keys")
+            && let Some(id) = self.find(Space::Table, &path)
+        {
             let store = &self.catalog.stores[id];
             let key = store.table().map_or(&[][..], |table| &table.key);
             let ty = if let [only] = key { store.ty.types[*only].clone() } else { Type::Any.list() };
@@ -66,7 +70,8 @@ impl Planner<'_> {
         }
         if !CLASSES.contains(&class) {
             let foreign = ["java.", "com.", "org."].iter().any(|package| path.starts_with(package));
-            if foreign || ["System", "Arrays", "Collections", "Objects", "Character", "UUID", "Thread"].contains(&class) {
+            if foreign || ["System", "Arrays", "Collections", "Objects", "Character", "UUID", "Thread"].contains(&class)
+            {
                 return Err(Problem::new(target.span, "Java classes are not supported")
                     .help("use a library function, a method of Math or String, or a declared expression"));
             }
@@ -74,18 +79,23 @@ impl Planner<'_> {
         }
         let (name, args) = (format!("{class}.{}", call.name), self.bind_all(&call.args, scope)?);
         Ok(Some(match name.as_str() {
-            "String.format" => (Function::new("format", java::format).of(args.into_iter().map(|(arg, _)| arg).collect()), Type::Text),
+            "String.format" => {
+                (Function::new("format", java::format).of(args.into_iter().map(|(arg, _)| arg).collect()), Type::Text)
+            }
             "String.join" if args.len() > 2 => {
                 let parts = Expr::New(None, args[1..].iter().map(|(arg, _)| arg.clone()).collect());
                 java_method(&name, call, vec![args[0].clone(), (parts, Type::Text.list())])?
             }
-            "Math.random" => refuse!(call.name.span, "rules must give the same answers when replayed, so nothing is random"),
+            "Math.random" => {
+                refuse!(call.name.span, "rules must give the same answers when replayed, so nothing is random")
+            }
             _ => java_method(&name, call, args)?,
         }))
     }
 
     fn map_method(&mut self, (map, ty): &Typed, call: &Call, scope: &Scope) -> Result<Option<Typed>> {
-        if let (Some(ty), "get", [K::Text(name)]) = (ty.event(), &call.name.text[..], &call.args.iter().map(|arg| arg.kind.clone()).collect::<Vec<_>>()[..])
+        if let (Some(ty), "get", [K::Text(name)]) =
+            (ty.event(), &call.name.text[..], &call.args.iter().map(|arg| arg.kind.clone()).collect::<Vec<_>>()[..])
             && let Some((field, ty)) = ty.field(name)
         {
             return Ok(Some((Expr::Member(map.clone().into(), field), ty)));
@@ -93,12 +103,19 @@ impl Planner<'_> {
         type Body = fn(&[Value]) -> Option<Value>;
         let (body, ty): (Body, _) = match (call.name.text.as_str(), call.args.len()) {
             ("get", 1) => (|args| args[0].as_row()?.named(&args[1].to_string()).cloned(), Type::Any),
-            ("getOrDefault", 2) => (|args| args[0].as_row()?.named(&args[1].to_string()).or(args.get(2)).cloned(), Type::Any),
-            ("containsKey", 1) => (|args| Some(args[0].as_row()?.named(&args[1].to_string()).is_some().into()), Type::Bool),
+            ("getOrDefault", 2) => {
+                (|args| args[0].as_row()?.named(&args[1].to_string()).or(args.get(2)).cloned(), Type::Any)
+            }
+            ("containsKey", 1) => {
+                (|args| Some(args[0].as_row()?.named(&args[1].to_string()).is_some().into()), Type::Bool)
+            }
             ("containsValue", 1) => (|args| Some(args[0].as_row()?.contains(&args[1]).into()), Type::Bool),
             ("size", 0) => (|args| Some((args[0].as_row()?.len() as i32).into()), Type::Int),
             ("isEmpty", 0) => (|args| Some(args[0].as_row()?.is_empty().into()), Type::Bool),
-            ("keySet", 0) => (|args| Some(Value::list(args[0].as_row()?.names().iter().map(|name| Value::text(name)))), Type::Text.list()),
+            ("keySet", 0) => (
+                |args| Some(Value::list(args[0].as_row()?.names().iter().map(|name| Value::text(name)))),
+                Type::Text.list(),
+            ),
             ("values", 0) => (|args| Some(Value::list(args[0].as_row()?.iter().cloned())), Type::Any.list()),
             _ => return Ok(None),
         };
@@ -110,10 +127,19 @@ impl Planner<'_> {
     fn regex_method(&mut self, target: &ast::Expr, text: &Typed, call: &Call, scope: &Scope) -> Result<Option<Typed>> {
         type Body = fn(&Regex, &str, Option<&Value>) -> Option<Value>;
         let (body, ty): (Body, _) = match (call.name.text.as_str(), &call.args[..]) {
-            ("matches", [pattern]) => return Ok(Some((self.text_match(target, pattern, scope, "regexp", Regex::whole)?, Type::Bool))),
-            ("replaceAll", [_, _]) => (|regex, text, with| java::replace(regex, text, with?.as_text()?, usize::MAX), Type::Text),
-            ("replaceFirst", [_, _]) => (|regex, text, with| java::replace(regex, text, with?.as_text()?, 1), Type::Text),
-            ("split", [_] | [_, _]) => (|regex, text, limit| Some(java::split(regex, text, limit.map_or(Some(0), Value::as_long)?)), Type::Text.list()),
+            ("matches", [pattern]) => {
+                return Ok(Some((self.text_match(target, pattern, scope, "regexp", Regex::whole)?, Type::Bool)));
+            }
+            ("replaceAll", [_, _]) => {
+                (|regex, text, with| java::replace(regex, text, with?.as_text()?, usize::MAX), Type::Text)
+            }
+            ("replaceFirst", [_, _]) => {
+                (|regex, text, with| java::replace(regex, text, with?.as_text()?, 1), Type::Text)
+            }
+            ("split", [_] | [_, _]) => (
+                |regex, text, limit| Some(java::split(regex, text, limit.map_or(Some(0), Value::as_long)?)),
+                Type::Text.list(),
+            ),
             _ => return Ok(None),
         };
         let args = [vec![text.0.clone()], self.keys(&call.args, scope)?].concat();
@@ -128,12 +154,18 @@ impl Planner<'_> {
 }
 
 fn java_method(name: &str, call: &Call, args: Vec<Typed>) -> Result<Typed> {
-    let fits = |letters: &str| letters.len() == args.len() && letters.chars().zip(&args).all(|(letter, (_, ty))| java::letter_type(letter).accepts(ty));
-    let Some(&(_, letters, result, body)) = java::METHODS.iter().find(|(known, letters, ..)| *known == name && fits(letters)) else {
+    let fits = |letters: &str| {
+        letters.len() == args.len()
+            && letters.chars().zip(&args).all(|(letter, (_, ty))| java::letter_type(letter).accepts(ty))
+    };
+    let Some(&(_, letters, result, body)) =
+        java::METHODS.iter().find(|(known, letters, ..)| *known == name && fits(letters))
+    else {
         let is_static = name.contains('.');
         let types: Vec<_> = args.iter().skip(usize::from(!is_static)).map(|(_, ty)| ty.to_string()).collect();
         let owner = if is_static { String::from("there is") } else { format!("{} has", args[0].1) };
-        let known = java::METHODS.iter().map(|(known, ..)| *known).chain(super::lists::names()).chain(super::dates::NAMES);
+        let known =
+            java::METHODS.iter().map(|(known, ..)| *known).chain(super::lists::names()).chain(super::dates::NAMES);
         let problem = Problem::new(call.name.span, format!("{owner} no method `{name}({})`", types.join(", ")));
         return Err(problem.suggest(name, known));
     };

@@ -7,7 +7,7 @@ mod methods;
 mod names;
 mod operators;
 
-pub(super) use lists::{enumerate, map_list};
+pub(super) use lists::map_list;
 pub(super) use operators::{arithmetic, invalid_regex};
 
 use super::Planner;
@@ -30,7 +30,11 @@ pub(super) fn coerce((expr, from): Typed, to: &Type) -> Expr {
 pub(super) fn assign(value: Typed, to: &Type, span: Span, what: &str) -> Result<Expr> {
     if !to.accepts(&value.1) && !(value.1 == Type::Any && to.event().is_some()) {
         let problem = Problem::new(span, format!("{what} is {to}, but this is {}", value.1));
-        return Err(if to.event().is_none() { problem.help(format!("convert it with cast(…, {to})")) } else { problem });
+        return Err(if to.event().is_none() {
+            problem.help(format!("convert it with cast(…, {to})"))
+        } else {
+            problem
+        });
     }
     Ok(coerce(value, to))
 }
@@ -61,11 +65,21 @@ impl Planner<'_> {
     }
 
     /// Binds an expression that must have one of some types.
-    pub(super) fn bind_as(&mut self, expr: &ast::Expr, scope: &Scope, wanted: &str, fits: fn(&Type) -> bool) -> Result<Typed> {
+    pub(super) fn bind_as(
+        &mut self,
+        expr: &ast::Expr,
+        scope: &Scope,
+        wanted: &str,
+        fits: fn(&Type) -> bool,
+    ) -> Result<Typed> {
         let value = self.bind(expr, scope)?;
         if !fits(&value.1) {
             let problem = Problem::new(expr.span, format!("expected {wanted}, but this is {}", value.1));
-            return Err(if value.1 == Type::Any { problem.help("give it a type with cast(…, type)") } else { problem });
+            return Err(if value.1 == Type::Any {
+                problem.help("give it a type with cast(…, type)")
+            } else {
+                problem
+            });
         }
         Ok(value)
     }
@@ -92,7 +106,8 @@ impl Planner<'_> {
     }
 
     pub(super) fn constant_text(&mut self, expr: &ast::Expr) -> Result<String> {
-        let text = self.bind(expr, &Scope::default())?.0.as_const().and_then(|value| value.as_text().map(str::to_owned));
+        let text =
+            self.bind(expr, &Scope::default())?.0.as_const().and_then(|value| value.as_text().map(str::to_owned));
         text.ok_or_else(|| Problem::new(expr.span, "expected a constant string"))
     }
 

@@ -29,7 +29,9 @@ impl Planner<'_> {
         if let Some(id) = self.find(Space::Variable, &name.text) {
             let variable = self.catalog.variables[id].clone();
             self.check_context(variable.context, name)?;
-            return Ok(Some((variable.value.clone().map_or(Expr::Variable(id), Expr::Const), variable.ty.clone()).into()));
+            return Ok(Some(
+                (variable.value.clone().map_or(Expr::Variable(id), Expr::Const), variable.ty.clone()).into(),
+            ));
         }
         if let Some(place) = self.declared(name, &[], scope)? {
             return Ok(Some(place));
@@ -40,14 +42,17 @@ impl Planner<'_> {
         if let Some(property) = self.bare_context_property(&name.text) {
             return Ok(Some(property.into()));
         }
-        let open = scope.sources.iter().find(|source| source.implicit && source.place.ty.event().is_some_and(|ty| ty.open));
+        let open =
+            scope.sources.iter().find(|source| source.implicit && source.place.ty.event().is_some_and(|ty| ty.open));
         Ok(open.and_then(|source| self.member(&source.place, &name.text, true)))
     }
 
     fn in_scope(&mut self, name: &Name, scope: &Scope, leads: bool) -> Result<Option<Place>> {
         let source = scope.source(&name.text);
         let aliased = source.is_some_and(|source| source.name.as_ref() == Some(&name.text));
-        if let Some(place) = scope.named(&name.text).or_else(|| source.filter(|_| leads && aliased).map(|s| s.place.clone())) {
+        if let Some(place) =
+            scope.named(&name.text).or_else(|| source.filter(|_| leads && aliased).map(|s| s.place.clone()))
+        {
             return Ok(Some(place));
         }
         if let Some(owner) = scope.owner(name)? {
@@ -69,7 +74,14 @@ impl Planner<'_> {
         }
     }
 
-    pub(super) fn property(&mut self, whole: &ast::Expr, of: &ast::Expr, name: &Name, scope: &Scope, dynamic: bool) -> Result<Place> {
+    pub(super) fn property(
+        &mut self,
+        whole: &ast::Expr,
+        of: &ast::Expr,
+        name: &Name,
+        scope: &Scope,
+        dynamic: bool,
+    ) -> Result<Place> {
         if let Some(property) = self.context_property(of, name)? {
             return Ok(property.into());
         }
@@ -98,17 +110,22 @@ impl Planner<'_> {
 
     pub(super) fn dynamic(&mut self, of: &ast::Expr, scope: &Scope) -> Result<Place> {
         let place = match &of.kind {
-            K::Name(name) => match (self.in_scope(name, scope, false)?, scope.sources.iter().find(|source| source.implicit)) {
-                (None, Some(source)) => self.member(&source.place, &name.text, true),
-                (found, _) => found,
-            },
+            K::Name(name) => {
+                match (self.in_scope(name, scope, false)?, scope.sources.iter().find(|source| source.implicit)) {
+                    (None, Some(source)) => self.member(&source.place, &name.text, true),
+                    (found, _) => found,
+                }
+            }
             K::Member(inner, name) => Some(self.property(of, inner, name, scope, true)?),
             K::Index(inner, at) => {
                 let inner = ast::Expr { kind: K::Dynamic(inner.clone()), span: inner.span };
                 Some(self.indexed(&inner, at, scope)?)
             }
             K::Call(call) if let [key] = &call.args[..] => {
-                let kind = call.target.clone().map_or_else(|| K::Name(call.name.clone()), |of| K::Member(of.into(), call.name.clone()));
+                let kind = call
+                    .target
+                    .clone()
+                    .map_or_else(|| K::Name(call.name.clone()), |of| K::Member(of.into(), call.name.clone()));
                 let map = self.dynamic(&ast::Expr { kind, span: of.span }, scope)?;
                 Some(self.mapped(&map, key, scope)?)
             }
@@ -131,7 +148,9 @@ impl Planner<'_> {
         if list.ty == Type::Any {
             return Ok((element_at(self.value(&list).0, index), Type::Any).into());
         }
-        let Some((rows, item)) = self.list_items(&list, 0) else { refuse!(of.span, "`{of}` is {}, not an array", list.ty) };
+        let Some((rows, item)) = self.list_items(&list, 0) else {
+            refuse!(of.span, "`{of}` is {}, not an array", list.ty)
+        };
         Ok(item.held_in(element_at(rows, index), item.ty.clone()))
     }
 
@@ -148,7 +167,13 @@ impl Planner<'_> {
         let columns = store.table().map_or(&[][..], |table| &table.key);
         if columns.len() != key.len() {
             let names: Vec<_> = columns.iter().map(|&column| store.ty.shape.fields[column].as_str()).collect();
-            refuse!(name.span, "a row of `{name}` is found by {} keys ({}), not {}", names.len(), names.join(", "), key.len());
+            refuse!(
+                name.span,
+                "a row of `{name}` is found by {} keys ({}), not {}",
+                names.len(),
+                names.join(", "),
+                key.len()
+            );
         }
         let mut parts = Vec::new();
         for (part, &column) in key.iter().zip(columns) {

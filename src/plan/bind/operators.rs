@@ -31,7 +31,11 @@ fn comparison(op: Comparison, left: Typed, right: Typed, span: Span) -> Result<E
     check_order(op, &ty, span)?;
     let (right, left) = (pair.remove(1), pair.remove(0));
     // With the constant on the right, filters have one form for the column kernels and the indexes to know.
-    Ok(if left.as_const().is_some() { Expr::compare(op.mirrored(), right, left) } else { Expr::compare(op, left, right) })
+    Ok(if left.as_const().is_some() {
+        Expr::compare(op.mirrored(), right, left)
+    } else {
+        Expr::compare(op, left, right)
+    })
 }
 
 impl Planner<'_> {
@@ -52,8 +56,12 @@ impl Planner<'_> {
             K::In { value, among, negated } => negate_if(*negated, self.membership(value, among, scope, span)?),
             K::Quantified { value, op, all, among } => self.quantified(value, *op, *all, among, scope, span)?,
             K::Range { value, bounds, closed, negated } => self.range(value, bounds, *closed, *negated, scope, span)?,
-            K::Like { value, pattern, escape, negated } => negate_if(*negated, self.like(value, pattern, escape.as_deref(), scope)?),
-            K::Regexp { value, pattern, negated } => negate_if(*negated, self.text_match(value, pattern, scope, "regexp", Regex::whole)?),
+            K::Like { value, pattern, escape, negated } => {
+                negate_if(*negated, self.like(value, pattern, escape.as_deref(), scope)?)
+            }
+            K::Regexp { value, pattern, negated } => {
+                negate_if(*negated, self.text_match(value, pattern, scope, "regexp", Regex::whole)?)
+            }
             K::Exists(select) => self.exists(select, scope)?,
             _ => return self.computation(expr, scope),
         };
@@ -72,7 +80,9 @@ impl Planner<'_> {
                 let text = |part| Ok(self.bind_as(part, scope, "a string", |ty| *ty == Type::Text)?.0);
                 Ok((operators::concatenation().of(parts.iter().map(text).collect::<Result<_>>()?), Type::Text))
             }
-            K::Case { subject, arms, otherwise } => self.case(subject.as_deref(), arms, otherwise.as_deref(), scope, span),
+            K::Case { subject, arms, otherwise } => {
+                self.case(subject.as_deref(), arms, otherwise.as_deref(), scope, span)
+            }
             K::Cast { value, to, format } => self.cast(value, to, format.as_deref(), scope),
             K::Array(items) => {
                 let items = self.bind_all(items, scope)?;
@@ -88,11 +98,15 @@ impl Planner<'_> {
             }
             K::Period(_) => {
                 let period = self.duration(expr, scope)?;
-                let seconds = Function::new("seconds", |args| Some((args[0].as_double()? * 2_592_000.0 + args[1].as_double()? / 1000.0).into()));
+                let seconds = Function::new("seconds", |args| {
+                    Some((args[0].as_double()? * 2_592_000.0 + args[1].as_double()? / 1000.0).into())
+                });
                 Ok((seconds.of(vec![period.months, period.millis]), Type::Double))
             }
             K::Subquery(select) => self.scalar_subquery(select, scope),
-            K::Lambda(..) => refuse!(span, "a lambda can only be the argument of a method such as `where` or `selectFrom`"),
+            K::Lambda(..) => {
+                refuse!(span, "a lambda can only be the argument of a method such as `where` or `selectFrom`")
+            }
             _ => refuse!(span, "`{expr}` is not a value here"),
         }
     }
@@ -101,7 +115,14 @@ impl Planner<'_> {
         parts.iter().map(|part| self.condition(part, scope)).collect()
     }
 
-    fn compare(&mut self, op: Comparison, left: &ast::Expr, right: &ast::Expr, scope: &Scope, span: Span) -> Result<Expr> {
+    fn compare(
+        &mut self,
+        op: Comparison,
+        left: &ast::Expr,
+        right: &ast::Expr,
+        scope: &Scope,
+        span: Span,
+    ) -> Result<Expr> {
         if matches!(op, Comparison::Equal | Comparison::NotEqual) && matches!(right.kind, K::Null) {
             self.warn(span, "a comparison with null is never true", "use `is null` or `is not null`");
         }
@@ -121,27 +142,43 @@ impl Planner<'_> {
             return Ok(Expr::Case(vec![known, any.of(args)]));
         }
         let (value, items) = (args.remove(0), args);
-        let constants: Option<Vec<Value>> = items.iter().map(|item| item.as_const().filter(|item| !item.is_null()).cloned()).collect();
+        let constants: Option<Vec<Value>> =
+            items.iter().map(|item| item.as_const().filter(|item| !item.is_null()).cloned()).collect();
         Ok(match constants {
             Some(set) if set.len() > SHORT_LIST => operators::member_of(set).of(vec![value]),
             _ if items.len() > SHORT_LIST || value.children().len() > 1 => {
                 operators::quantified(Comparison::Equal, false, spread).of([vec![value], items].concat())
             }
             _ => {
-                let mut tests: Vec<_> = items.into_iter().map(|item| Expr::compare(Comparison::Equal, value.clone(), item)).collect();
+                let mut tests: Vec<_> =
+                    items.into_iter().map(|item| Expr::compare(Comparison::Equal, value.clone(), item)).collect();
                 if tests.len() == 1 { tests.remove(0) } else { Expr::Or(tests).folded() }
             }
         })
     }
 
     /// A value and what it is compared with, in one type, and which of the latter are collections.
-    fn comparands(&mut self, value: &ast::Expr, items: &[ast::Expr], scope: &Scope, span: Span) -> Result<(Vec<Expr>, Vec<bool>)> {
+    fn comparands(
+        &mut self,
+        value: &ast::Expr,
+        items: &[ast::Expr],
+        scope: &Scope,
+        span: Span,
+    ) -> Result<(Vec<Expr>, Vec<bool>)> {
         let value = self.bind_as(value, scope, "a single value", |ty| !matches!(ty, Type::List(_) | Type::Map))?;
         let items = self.bind_all(items, scope)?;
         spread_comparands(value, items, span).map(|(args, spread, _)| (args, spread))
     }
 
-    fn quantified(&mut self, value: &ast::Expr, op: Comparison, all: bool, among: &Among, scope: &Scope, span: Span) -> Result<Expr> {
+    fn quantified(
+        &mut self,
+        value: &ast::Expr,
+        op: Comparison,
+        all: bool,
+        among: &Among,
+        scope: &Scope,
+        span: Span,
+    ) -> Result<Expr> {
         let items = match among {
             Among::List(items) => self.bind_all(items, scope)?,
             Among::Subquery(select) => vec![self.list_subquery(select, scope)?],
@@ -151,14 +188,28 @@ impl Planner<'_> {
         Ok(operators::quantified(op, all, spread).of(args))
     }
 
-    fn range(&mut self, value: &ast::Expr, bounds: &[ast::Expr; 2], closed: [bool; 2], negated: bool, scope: &Scope, span: Span) -> Result<Expr> {
+    fn range(
+        &mut self,
+        value: &ast::Expr,
+        bounds: &[ast::Expr; 2],
+        closed: [bool; 2],
+        negated: bool,
+        scope: &Scope,
+        span: Span,
+    ) -> Result<Expr> {
         let parts = vec![self.bind(value, scope)?, self.bind(&bounds[0], scope)?, self.bind(&bounds[1], scope)?];
         let (parts, ty) = unify(parts, span)?;
         check_order(Comparison::Less, &ty, span)?;
         Ok(operators::range(closed, negated).of(parts))
     }
 
-    fn like(&mut self, value: &ast::Expr, pattern: &ast::Expr, escape: Option<&ast::Expr>, scope: &Scope) -> Result<Expr> {
+    fn like(
+        &mut self,
+        value: &ast::Expr,
+        pattern: &ast::Expr,
+        escape: Option<&ast::Expr>,
+        scope: &Scope,
+    ) -> Result<Expr> {
         let escape = escape.map(|escape| self.constant_text(escape)).transpose()?;
         let escape = escape.and_then(|text| text.chars().next()).unwrap_or('\\');
         self.text_match(value, pattern, scope, &format!("like {escape}"), move |pattern| Regex::like(pattern, escape))
@@ -179,22 +230,36 @@ impl Planner<'_> {
             let regex = compile(source).map_err(|cause| invalid_regex(pattern.span, &cause))?;
             return Ok(Expr::Match(text.into(), Arc::new(regex)).folded());
         }
-        let matches = move |args: &[Value]| compile(args[1].as_text()?).ok()?.is_match(args[0].as_text()?).map(Value::Bool);
+        let matches =
+            move |args: &[Value]| compile(args[1].as_text()?).ok()?.is_match(args[0].as_text()?).map(Value::Bool);
         Ok(Function::new(name, matches).of(vec![text, source]))
     }
 
-    fn case(&mut self, subject: Option<&ast::Expr>, arms: &[(ast::Expr, ast::Expr)], otherwise: Option<&ast::Expr>, scope: &Scope, span: Span) -> Result<Typed> {
+    fn case(
+        &mut self,
+        subject: Option<&ast::Expr>,
+        arms: &[(ast::Expr, ast::Expr)],
+        otherwise: Option<&ast::Expr>,
+        scope: &Scope,
+        span: Span,
+    ) -> Result<Typed> {
         let mut tests = Vec::new();
         for (when, _) in arms {
             tests.push(match subject {
-                Some(subject) => comparison(Comparison::Is, self.bind(subject, scope)?, self.bind(when, scope)?, when.span)?,
+                Some(subject) => {
+                    comparison(Comparison::Is, self.bind(subject, scope)?, self.bind(when, scope)?, when.span)?
+                }
                 None => self.condition(when, scope)?,
             });
         }
         let results = arms.iter().map(|(_, then)| then).chain(otherwise).map(|result| self.bind(result, scope));
         let (results, ty) = unify(results.collect::<Result<_>>()?, span)?;
         let mut tests = tests.into_iter();
-        Ok((Expr::Case(results.into_iter().flat_map(|result| tests.next().into_iter().chain([result])).collect()).folded(), ty))
+        Ok((
+            Expr::Case(results.into_iter().flat_map(|result| tests.next().into_iter().chain([result])).collect())
+                .folded(),
+            ty,
+        ))
     }
 
     fn cast(&mut self, value: &ast::Expr, to: &TypeName, format: Option<&ast::Expr>, scope: &Scope) -> Result<Typed> {
@@ -215,7 +280,8 @@ impl Planner<'_> {
         }
         let ty = self.type_named(to)?;
         let cast = if to.name.is("char") || to.name.is("character") {
-            Function::new("char", |args| Some(args[0].as_text()?.chars().next()?.to_string().into())).of(vec![expr.clone()])
+            Function::new("char", |args| Some(args[0].as_text()?.chars().next()?.to_string().into()))
+                .of(vec![expr.clone()])
         } else {
             Expr::Cast(expr.clone().into(), ty.clone()).folded()
         };
@@ -225,7 +291,13 @@ impl Planner<'_> {
         Ok((if from == ty && ty != Type::Text { expr } else { cast }, ty))
     }
 
-    fn new_array(&mut self, of: &TypeName, size: Option<&ast::Expr>, items: &[ast::Expr], scope: &Scope) -> Result<Typed> {
+    fn new_array(
+        &mut self,
+        of: &TypeName,
+        size: Option<&ast::Expr>,
+        items: &[ast::Expr],
+        scope: &Scope,
+    ) -> Result<Typed> {
         let ty = self.type_named(of)?;
         let Some(size) = size else {
             let item = |item: &ast::Expr| assign(self.bind(item, scope)?, &ty, item.span, "an element");
@@ -252,16 +324,22 @@ fn spread_comparands(value: Typed, items: Vec<Typed>, span: Span) -> Result<(Vec
     let (_, common) = unify(types.map(|ty| (Expr::NULL, ty)).collect(), span)?;
     let spread: Vec<_> = items.iter().map(|(_, ty)| matches!(ty, Type::List(_) | Type::Map)).collect();
     // The comparison widens the elements of a collection itself.
-    let items = items.into_iter().zip(&spread).map(|(item, spread)| if *spread { item.0 } else { coerce(item, &common) });
+    let items =
+        items.into_iter().zip(&spread).map(|(item, spread)| if *spread { item.0 } else { coerce(item, &common) });
     Ok((std::iter::once(coerce(value, &common)).chain(items).collect(), spread, common))
 }
 
 pub(in crate::plan) fn arithmetic(op: Arithmetic, left: Typed, right: Typed, span: Span) -> Result<Typed> {
     let bitwise = matches!(op, Arithmetic::BitAnd | Arithmetic::BitOr | Arithmetic::BitXor);
-    let fits = |ty: &Type| if bitwise { (ty.is_whole() || *ty == Type::Bool) && left.1 == right.1 } else { ty.is_numeric() };
+    let fits =
+        |ty: &Type| if bitwise { (ty.is_whole() || *ty == Type::Bool) && left.1 == right.1 } else { ty.is_numeric() };
     let Some(common) = left.1.common(&right.1).filter(|_| fits(&left.1) && fits(&right.1)) else {
         let problem = Problem::new(span, format!("`{}` does not apply to {} and {}", op.symbol(), left.1, right.1));
-        return Err(if op == Arithmetic::Add && left.1 == Type::Text { problem.help("join strings with `||`") } else { problem });
+        return Err(if op == Arithmetic::Add && left.1 == Type::Text {
+            problem.help("join strings with `||`")
+        } else {
+            problem
+        });
     };
     let ty = match common {
         _ if op == Arithmetic::Divide => Type::Double,

@@ -54,15 +54,25 @@ pub(crate) enum Window {
     KeepAll,
     Length(Expr),
     Time(Duration),
-    ExternallyTimed { time: Expr, period: Duration },
+    ExternallyTimed {
+        time: Expr,
+        period: Duration,
+    },
     /// `time_order` and `timetolive`: each event leaves a period after its own time.
-    Expiring { time: Expr, period: Duration },
+    Expiring {
+        time: Expr,
+        period: Duration,
+    },
     Accumulating(Duration),
     FirstLength(Expr),
     FirstTime(Duration),
     Unique(Vec<Expr>),
     FirstUnique(Vec<Expr>),
-    Sorted { size: Expr, unique: Option<Vec<Expr>>, order: SortKeys },
+    Sorted {
+        size: Expr,
+        unique: Option<Vec<Expr>>,
+        order: SortKeys,
+    },
     While(Box<WindowCondition>),
     Batch(Box<Batch>),
     Grouped(Vec<Expr>, Box<Window>),
@@ -112,7 +122,10 @@ pub(crate) enum Statistic {
 impl Window {
     /// Whether events leave in the order in which they came.
     pub fn is_fifo(&self) -> bool {
-        matches!(self, Window::KeepAll | Window::Length(_) | Window::Time(_) | Window::Accumulating(_) | Window::Batch(_))
+        matches!(
+            self,
+            Window::KeepAll | Window::Length(_) | Window::Time(_) | Window::Accumulating(_) | Window::Batch(_)
+        )
     }
 
     pub fn is_batch(&self) -> bool {

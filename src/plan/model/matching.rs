@@ -18,14 +18,28 @@ pub(crate) struct Pattern {
 
 pub(crate) enum Node {
     Wait(Wait),
-    Every { body: usize, distinct: Option<(Vec<Expr>, Option<Duration>)> },
+    Every {
+        body: usize,
+        distinct: Option<(Vec<Expr>, Option<Duration>)>,
+    },
     Not(usize),
     And(Vec<usize>),
     Or(Vec<usize>),
     /// Each step with the most instances of it that may wait at once.
     Sequence(Vec<(usize, Option<usize>)>),
-    Repeat { low: Option<Expr>, high: Option<Expr>, body: usize, until: Option<usize>, tags: Vec<usize> },
-    Guard { body: usize, within: Option<Timer>, most: Option<Expr>, condition: Option<Expr> },
+    Repeat {
+        low: Option<Expr>,
+        high: Option<Expr>,
+        body: usize,
+        until: Option<usize>,
+        tags: Vec<usize>,
+    },
+    Guard {
+        body: usize,
+        within: Option<Timer>,
+        most: Option<Expr>,
+        condition: Option<Expr>,
+    },
 }
 
 /// Waits for an event, for a time, or for whichever comes first. The two commonest combinations,

@@ -56,7 +56,10 @@ pub(crate) enum Owner {
     Feed(usize),
     Subquery(usize),
     /// The start or the end of a context's level.
-    Edge { level: usize, end: bool },
+    Edge {
+        level: usize,
+        end: bool,
+    },
     Rewrite,
 }
 
@@ -67,12 +70,27 @@ pub(crate) enum Body {
     /// A select from one stream with no state. Its columns are computed from the batch itself.
     Columnar(Box<Select>, Vec<Expr>),
     Trigger(Box<Trigger>),
-    Rewrite { condition: Option<Expr>, assignments: Vec<Assignment> },
+    Rewrite {
+        condition: Option<Expr>,
+        assignments: Vec<Assignment>,
+    },
     /// A named window or a table, perhaps filled at first from another named window.
-    Store { id: usize, fill: Option<(usize, Option<Expr>)> },
-    UniqueIndex { store: usize, key: IndexKey },
-    Variable { id: usize, initial: Expr },
-    Context { id: usize, levels: Vec<Level> },
+    Store {
+        id: usize,
+        fill: Option<(usize, Option<Expr>)>,
+    },
+    UniqueIndex {
+        store: usize,
+        key: IndexKey,
+    },
+    Variable {
+        id: usize,
+        initial: Expr,
+    },
+    Context {
+        id: usize,
+        levels: Vec<Level>,
+    },
 }
 
 pub(crate) struct Select {

@@ -57,7 +57,11 @@ pub(crate) struct Grouping {
 }
 
 pub(crate) enum Slot {
-    Aggregate { grouping: usize, index: usize, pick: Pick },
+    Aggregate {
+        grouping: usize,
+        index: usize,
+        pick: Pick,
+    },
     /// A key of a rollup, which is null at the levels that leave it out.
     Key(usize),
     /// 1 at those levels, else 0.
@@ -96,7 +100,10 @@ pub(crate) enum AggregateFunction {
     MeanDeviation,
     Median,
     /// `min` or `max`. It keeps less if events leave in the order in which they came.
-    Extreme { max: bool, fifo: bool },
+    Extreme {
+        max: bool,
+        fifo: bool,
+    },
     Window,
     First,
     Last,
