@@ -10,6 +10,7 @@ use arrow::array::{
 };
 use arrow::buffer::{NullBuffer, OffsetBuffer};
 use arrow::datatypes::{DataType, FieldRef, Fields};
+use chrono_tz::Tz;
 use jiter::{Jiter, JiterError, NumberAny, NumberInt, Peek};
 
 /// Why a record was rejected. Boxed so that the usual `Ok` stays small.
@@ -85,6 +86,10 @@ impl Members {
         }
     }
 
+    pub(super) fn allow_dates(&mut self, fields: &[usize], zone: Tz) {
+        fields.iter().for_each(|index| self.columns[*index].dates = Some(zone));
+    }
+
     /// Reads the object at the cursor as row number `row`.
     pub(super) fn read(&mut self, json: &mut Jiter<'_>, row: usize) -> Result<(), Fault> {
         let mut filled = 0;
@@ -130,6 +135,8 @@ impl Members {
 struct Column {
     values: Values,
     null_rows: Vec<usize>,
+    /// For a time field, the zone of dates that name none.
+    dates: Option<Tz>,
     rows: usize,
 }
 
@@ -163,7 +170,7 @@ impl Column {
             DataType::Struct(fields) => Values::Struct(fields.clone(), Members::new(fields)?),
             other => return Err(format!("field `{}` has the type {other}, which JSON cannot fill", field.name())),
         };
-        Ok(Column { values, null_rows: Vec::new(), rows: 0 })
+        Ok(Column { values, null_rows: Vec::new(), dates: None, rows: 0 })
     }
 
     #[inline]
@@ -176,7 +183,10 @@ impl Column {
         match &mut self.values {
             Values::Boolean(values) if matches!(peek, Peek::True | Peek::False) => values.push(json.known_bool(peek)?),
             Values::Int(values) => values.push(integer(json, peek, "an int")?),
-            Values::Long(values) => values.push(integer(json, peek, "a long")?),
+            Values::Long(values) => values.push(match self.dates {
+                Some(zone) if peek == Peek::String => date(json, zone)?,
+                _ => integer(json, peek, "a long")?,
+            }),
             Values::Float(values) if peek.is_num() => values.push(json.known_float(peek)? as f32),
             Values::Double(values) if peek.is_num() => values.push(json.known_float(peek)?),
             Values::Text(strings) if peek == Peek::String => strings.push(json.known_str()?)?,
@@ -300,6 +310,12 @@ fn integer<T: TryFrom<i64>>(json: &mut Jiter<'_>, peek: Peek, expected: &str) ->
         NumberAny::Float(value) => (value.fract() == 0.0 && value.abs() < EXACT).then_some(value as i64),
     };
     whole.and_then(|value| T::try_from(value).ok()).ok_or_else(|| Fault::found(expected, json.slice_to_current(start)))
+}
+
+fn date(json: &mut Jiter<'_>, zone: Tz) -> Result<i64, Fault> {
+    let start = json.current_index();
+    let time = crate::time::parse(json.known_str()?, zone);
+    time.ok_or_else(|| Fault::found("epoch milliseconds or an RFC 3339 time", json.slice_to_current(start)))
 }
 
 fn value_text<'j>(json: &mut Jiter<'j>, peek: Peek) -> Result<&'j str, Fault> {

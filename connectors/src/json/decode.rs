@@ -2,6 +2,7 @@
 
 use arrow::array::{RecordBatch, RecordBatchOptions};
 use arrow::datatypes::SchemaRef;
+use chrono_tz::Tz;
 use jiter::{Jiter, Peek};
 
 use super::column::{Fault, Members};
@@ -22,6 +23,12 @@ impl Decoder {
     /// Lets the fields whose flag is false come out null. They are still checked, so the same records are rejected.
     pub fn keep_only(mut self, wanted: &[bool]) -> Decoder {
         self.members.keep_only(wanted);
+        self
+    }
+
+    /// Lets these `long` fields be written as RFC 3339 times too.
+    pub(crate) fn with_dates(mut self, fields: &[usize], zone: Tz) -> Decoder {
+        self.members.allow_dates(fields, zone);
         self
     }
 

@@ -1,0 +1,139 @@
+//! Kafka topics as sources and sinks.
+
+mod sink;
+mod source;
+
+use std::collections::BTreeMap;
+
+use rdkafka::ClientContext;
+use rdkafka::config::{ClientConfig, RDKafkaLogLevel};
+use rdkafka::consumer::ConsumerContext;
+use rdkafka::error::KafkaError;
+use rdkafka::producer::{DeliveryResult, ProducerContext};
+pub use sink::KafkaSink;
+pub use source::KafkaSource;
+use std::sync::Mutex;
+
+/// Properties on which the delivery guarantees rest.
+const RESERVED: [&str; 8] = [
+    "bootstrap.servers",
+    "metadata.broker.list",
+    "auto.offset.reset",
+    "enable.auto.commit",
+    "enable.partition.eof",
+    "enable.idempotence",
+    "transactional.id",
+    "delivery.report.only.error",
+];
+
+/// Where the brokers are, and the user's librdkafka properties.
+#[derive(Clone)]
+pub struct Cluster {
+    config: ClientConfig,
+}
+
+impl Cluster {
+    /// An error never shows a property's value, which may be a secret.
+    pub fn new(brokers: &str, properties: &BTreeMap<String, String>) -> Result<Cluster, String> {
+        let mut config = ClientConfig::new();
+        config.set("bootstrap.servers", brokers).set("client.id", "espial").set("reconnect.backoff.max.ms", "1000");
+        for (key, value) in properties {
+            if RESERVED.contains(&key.trim_start_matches("topic.")) {
+                return Err(format!("the property `{key}` is set by espial and cannot be changed"));
+            }
+            config.set(key, value);
+        }
+        match config.create_native_config() {
+            Ok(_) => Ok(Cluster { config }),
+            Err(KafkaError::ClientConfig(_, cause, key, _)) => Err(format!("the property `{key}` is refused: {cause}")),
+            Err(error) => Err(error.to_string()),
+        }
+    }
+
+    fn consumer_config(&self, group: &str) -> ClientConfig {
+        let mut config = self.config.clone();
+        if config.get("group.id").is_none() {
+            config.set("group.id", group);
+        }
+        config.set("enable.auto.commit", "false");
+        config
+    }
+}
+
+/// Whether a property only tunes the client, rather than naming a file, a program, a library or another host.
+pub fn is_plain_property(key: &str) -> bool {
+    const FAMILIES: [&str; 11] = [
+        "batch.",
+        "client.",
+        "compression.",
+        "fetch.",
+        "max.",
+        "message.",
+        "queue.",
+        "queued.",
+        "reconnect.",
+        "retry.",
+        "socket.",
+    ];
+    const OTHERS: [&str; 7] = [
+        "acks",
+        "group.id",
+        "isolation.level",
+        "linger.ms",
+        "partitioner",
+        "security.protocol",
+        "transaction.timeout.ms",
+    ];
+    FAMILIES.iter().any(|family| key.starts_with(family)) || OTHERS.contains(&key)
+}
+
+/// Keeps librdkafka's account of the last fault, which says more than the error code of the call that then fails.
+#[derive(Default)]
+struct Context {
+    last_fault: Mutex<Option<String>>,
+}
+
+impl Context {
+    fn note(&self, fault: &str) {
+        if let Ok(mut last) = self.last_fault.lock() {
+            *last = Some(fault.to_owned());
+        }
+    }
+
+    fn explain(&self, error: &KafkaError) -> String {
+        match self.last_fault.lock().ok().and_then(|mut last| last.take()) {
+            Some(fault) => format!("{error}: {fault}"),
+            None => error.to_string(),
+        }
+    }
+}
+
+impl ClientContext for Context {
+    fn log(&self, _: RDKafkaLogLevel, facility: &str, message: &str) {
+        match facility {
+            // Records that retention removed before they were read.
+            "OFFSET" => tracing::warn!("Kafka: {message}"),
+            _ => tracing::debug!("librdkafka {facility}: {message}"),
+        }
+    }
+
+    fn error(&self, error: KafkaError, reason: &str) {
+        use rdkafka::types::RDKafkaErrorCode::{AllBrokersDown, PartitionEOF};
+        if !matches!(error.rdkafka_error_code(), Some(AllBrokersDown | PartitionEOF)) {
+            self.note(reason);
+        }
+    }
+}
+
+impl ConsumerContext for Context {}
+
+impl ProducerContext for Context {
+    type DeliveryOpaque = ();
+
+    // A failed delivery also fails its transaction.
+    fn delivery(&self, result: &DeliveryResult<'_>, (): ()) {
+        if let Err((error, _)) = result {
+            self.note(&error.to_string());
+        }
+    }
+}
