@@ -68,16 +68,10 @@ def main() -> int:
     options.out.mkdir(parents=True, exist_ok=True)
     tallies = {name: Counter[str]() for name in names}
     examples: dict[str, list[str]] = {name: [] for name in names}
-    complete = True
     esper = answers.Esper()
     try:
         for name, seed, count in files(names, options.seed, options.cases):
-            try:
-                cases = answers.usable(esper, [families.case(name, seed, n) for n in range(count)], tallies[name])
-            except ChildProcessError as problem:
-                print(problem, file=sys.stderr)
-                complete = False
-                continue
+            cases = answers.usable(esper, [families.case(name, seed, n) for n in range(count)], tallies[name])
             file = options.out / f"{name}-{seed}.scenario"
             file.write_text("".join(cases))
             if not options.generate_only:
@@ -87,7 +81,7 @@ def main() -> int:
     finally:
         esper.stop()
     summarise(tallies, examples, compared=not options.generate_only)
-    return 0 if complete and not any(examples.values()) else 1
+    return 1 if any(examples.values()) else 0
 
 
 if __name__ == "__main__":

@@ -9,15 +9,15 @@ from collections import Counter
 from pathlib import Path
 
 ROOT = Path(__file__).resolve().parents[3]
+ORACLE = ROOT / "scripts/oracle"
 CACHE = ROOT / "tests/oracle/build/answers"
 JAVA_OPTIONS = "-Xms1g -Xmx3g -XX:+UseSerialGC -XX:TieredStopAtLevel=1 -XX:ReservedCodeCacheSize=512m"
-SECONDS_PER_CASE = 2
-SECONDS_TO_START = 300
+SECONDS_PER_CASE = 20
 ANSWER = re.compile(r"^[-+=] ", re.MULTILINE)
 
 
 class Esper:
-    """One JVM, started when the cache first misses, that answers file after file."""
+    """One JVM, started when the cache first misses, that answers case after case."""
 
     def __init__(self) -> None:
         self.process: subprocess.Popen[str] | None = None
@@ -29,25 +29,30 @@ class Esper:
         if not cached.exists():
             CACHE.mkdir(parents=True, exist_ok=True)
             pending = cached.with_suffix(".pending")
-            pending.write_text(text)
-            self.rewrite(pending, SECONDS_TO_START + SECONDS_PER_CASE * len(cases))
+            pending.write_text("".join(self.play(case, pending) for case in cases))
             pending.rename(cached)
         return re.split(r"(?m)^(?=case )", cached.read_text())[1:]
 
-    def rewrite(self, file: Path, seconds: float) -> None:
+    def play(self, case: str, scratch: Path) -> str:
+        """Some patterns keep Esper busy without end, so a case that overruns costs the JVM and counts as failed."""
         if self.process is None:
+            subprocess.run([ORACLE, "--classpath"], stdout=subprocess.DEVNULL, check=True)
             self.process = subprocess.Popen(
-                [ROOT / "scripts/oracle", "--update", "-"],
+                [ORACLE, "--update", "-"],
                 stdin=subprocess.PIPE,
                 stdout=subprocess.PIPE,
                 text=True,
                 env={"ORACLE_JAVA_OPTIONS": JAVA_OPTIONS, **os.environ},
             )
         assert self.process.stdin and self.process.stdout
-        print(file, file=self.process.stdin, flush=True)
-        if not select.select([self.process.stdout], [], [], seconds)[0] or not self.process.stdout.readline():
+        scratch.write_text(case)
+        print(scratch, file=self.process.stdin, flush=True)
+        if not select.select([self.process.stdout], [], [], SECONDS_PER_CASE)[0]:
             self.stop()
-            raise ChildProcessError(f"Esper did not finish {file}")
+            return f"{case}# oracle: no answer within {SECONDS_PER_CASE} seconds\n"
+        if not self.process.stdout.readline():
+            raise ChildProcessError(f"Esper stopped while playing {scratch}")
+        return scratch.read_text()
 
     def stop(self) -> None:
         if self.process:
@@ -63,7 +68,7 @@ def comparable(case: str) -> list[list[str]]:
 
 
 def verdict(first: str, second: str) -> str:
-    if "\n# oracle: " in first:
+    if "\n# oracle: " in first + second:
         return "failed"
     if "\n!\n" in first:
         return "refused"

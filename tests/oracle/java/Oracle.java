@@ -4,7 +4,7 @@ import com.espertech.esper.runtime.client.*;
 import com.fasterxml.jackson.databind.*;
 import java.io.*;
 import java.lang.reflect.Array;
-import java.nio.charset.StandardCharsets;
+import java.nio.charset.*;
 import java.nio.file.*;
 import java.util.*;
 
@@ -44,14 +44,14 @@ public final class Oracle {
             return;
         }
         for (String name : files) {
-            if (!Files.isRegularFile(Path.of(name))) {
-                System.err.println("oracle: " + name + " is not a file");
-                System.exit(2);
+            try {
+                if (update) rewrite(Path.of(name));
+                else stdout.print(answer(Path.of(name)));
+            } catch (IOException problem) {
+                String cause = problem instanceof CharacterCodingException ? "not UTF-8 text" : firstLine(problem);
+                System.err.println("oracle: " + name + ": " + cause);
+                System.exit(1);
             }
-        }
-        for (String name : files) {
-            if (update) rewrite(Path.of(name));
-            else stdout.print(answer(Path.of(name)));
         }
     }
 
@@ -78,7 +78,7 @@ public final class Oracle {
                 if (oracle != null) oracle.close();
                 oracle = new Oracle();
             } else if (oracle == null) {
-                throw new IOException(file + ": a step comes before the first case: " + line);
+                throw new IOException("a step comes before the first case: " + line);
             } else {
                 oracle.step(words[0], words.length > 1 ? words[1] : "", body.toString(), file);
             }
