@@ -25,11 +25,16 @@
 //! # Ok::<(), Box<dyn std::error::Error>>(())
 //! ```
 
+/// The program's entry point, which is no part of the library's API.
+#[doc(hidden)]
+pub mod cli;
 mod engine;
 mod epl;
 mod expr;
 mod plan;
+mod runtime;
 mod scenario;
+mod server;
 
 /// The release of Arrow whose batches the engine takes and gives.
 pub use arrow;

@@ -66,7 +66,8 @@ impl Lines {
         } else {
             Box::new(unmarked(File::open(path)?))
         };
-        let mut lines = Lines { reader: BufReader::with_capacity(PIECE, reader), first: None, partial_line: Vec::new() };
+        let mut lines =
+            Lines { reader: BufReader::with_capacity(PIECE, reader), first: None, partial_line: Vec::new() };
         let mut first = Piece { text: Vec::new(), overlong: false };
         while first.text.trim_ascii().is_empty() && first.text.len() < PIECE && !first.overlong {
             let Some(more) = lines.next()? else { break };

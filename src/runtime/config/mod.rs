@@ -1,0 +1,161 @@
+//! The server's settings: the configuration file, and the sources and sinks that the API accepts in the same shape.
+
+mod connectors;
+mod units;
+
+use std::collections::BTreeMap;
+use std::net::SocketAddr;
+use std::path::{Path, PathBuf};
+
+pub(crate) use connectors::{
+    EventTime, FormatName, LateEvents, SinkSettings, SourceSettings, check_name, host_of, is_loopback, public_form,
+};
+use espial_connectors::file::read_text;
+use serde::Deserialize;
+use serde::de::DeserializeOwned;
+use serde_json::Value;
+pub(crate) use units::{Address, Size, Span, parse_zone};
+
+pub(crate) const DEFAULT_STATE_CAP: &str = "1GiB";
+
+#[derive(Clone, Deserialize)]
+#[serde(deny_unknown_fields, default)]
+pub(crate) struct Config {
+    pub listen: Address,
+    pub data_dir: PathBuf,
+    pub queries: Vec<PathBuf>,
+    /// Hosts other than loopback that the API may name as brokers or listen on.
+    pub allowed_hosts: Vec<String>,
+    pub state_cap: Size,
+    pub outage_hold: Span,
+    pub checkpoint_interval: Span,
+    pub retention: Retention,
+    pub sources: BTreeMap<String, SourceSettings>,
+    pub sinks: BTreeMap<String, SinkSettings>,
+}
+
+#[derive(Clone, PartialEq, Deserialize)]
+#[serde(deny_unknown_fields, default)]
+pub(crate) struct Retention {
+    pub journal_age: Span,
+    pub journal_size: Size,
+    pub alerts_age: Span,
+    pub alerts_size: Size,
+}
+
+impl Default for Config {
+    fn default() -> Config {
+        Config {
+            listen: Address(SocketAddr::from(([127, 0, 0, 1], 7420))),
+            data_dir: "espial-data".into(),
+            queries: Vec::new(),
+            allowed_hosts: Vec::new(),
+            state_cap: DEFAULT_STATE_CAP.parse().expect("the default is a size"),
+            outage_hold: Span::seconds(60),
+            checkpoint_interval: Span::seconds(30),
+            retention: Retention::default(),
+            sources: BTreeMap::new(),
+            sinks: BTreeMap::new(),
+        }
+    }
+}
+
+impl Default for Retention {
+    fn default() -> Retention {
+        let (day, gibibyte) = (24 * 3600, Size(1 << 30));
+        Retention {
+            journal_age: Span::seconds(day),
+            journal_size: gibibyte,
+            alerts_age: Span::seconds(7 * day),
+            alerts_size: gibibyte,
+        }
+    }
+}
+
+impl Config {
+    /// Paths in the file are relative to the file's folder.
+    pub fn read(path: &Path) -> Result<Config, String> {
+        let mut config = Config::parse(&read_text(path)?).map_err(|cause| format!("{}: {cause}", path.display()))?;
+        let folder = path.parent().unwrap_or(Path::new(""));
+        let files = config.sinks.values_mut().filter_map(SinkSettings::path_mut);
+        let mut written = std::collections::HashSet::new();
+        for file in files {
+            *file = folder.join(&file);
+            if !written.insert(file.clone()) {
+                return Err(format!("{}: two sinks write to {}", path.display(), file.display()));
+            }
+        }
+        config.queries.iter_mut().chain([&mut config.data_dir]).for_each(|path| *path = folder.join(&path));
+        Ok(config)
+    }
+
+    /// The keys that differ in `new` and are read only at the start.
+    pub fn changes_needing_restart(&self, new: &Config) -> impl Iterator<Item = &'static str> {
+        let keys = [
+            ("listen", self.listen != new.listen),
+            ("data_dir", self.data_dir != new.data_dir),
+            ("allowed_hosts", self.allowed_hosts != new.allowed_hosts),
+            ("outage_hold", self.outage_hold != new.outage_hold),
+            ("checkpoint_interval", self.checkpoint_interval != new.checkpoint_interval),
+            ("retention", self.retention != new.retention),
+        ];
+        keys.into_iter().filter_map(|(key, changed)| changed.then_some(key))
+    }
+
+    fn parse(text: &str) -> Result<Config, String> {
+        // The parser's own rendering quotes the line, which may hold a secret.
+        let mut value: Value = toml::from_str(text).map_err(|error: toml::de::Error| {
+            let before = error.span().and_then(|span| text.get(..span.start)).unwrap_or("");
+            format!("line {}: {}", before.matches('\n').count() + 1, error.message())
+        })?;
+        expand_environment(&mut value)?;
+        let config: Config = from_value(value)?;
+        config.sources.keys().chain(config.sinks.keys()).try_for_each(|name| check_name(name))?;
+        Ok(config)
+    }
+}
+
+/// Replaces each `${NAME}` in each string.
+fn expand_environment(value: &mut Value) -> Result<(), String> {
+    match value {
+        Value::Array(items) => items.iter_mut().try_for_each(expand_environment),
+        Value::Object(members) => members.values_mut().try_for_each(expand_environment),
+        Value::String(text) => {
+            let (mut expanded, mut rest) = (String::new(), text.as_str());
+            while let Some((before, (name, after))) =
+                rest.split_once("${").and_then(|(a, b)| Some((a, b.split_once('}')?)))
+            {
+                expanded += before;
+                expanded +=
+                    &std::env::var(name).map_err(|_| format!("the environment variable `{name}` is not set"))?;
+                rest = after;
+            }
+            *text = expanded + rest;
+            Ok(())
+        }
+        _ => Ok(()),
+    }
+}
+
+/// An error names the key, and for an unknown one the nearest that is known.
+pub(crate) fn from_value<T: DeserializeOwned>(value: Value) -> Result<T, String> {
+    serde_path_to_error::deserialize(value).map_err(|error| {
+        let (path, cause) = (error.path().to_string(), error.inner().to_string());
+        let mut quoted = cause.split('`').skip(1).step_by(2);
+        let cause = match quoted.next() {
+            Some(given) if cause.starts_with("unknown field") => unknown("key", given, quoted),
+            Some(given) if cause.starts_with("unknown variant") => unknown("value", given, quoted),
+            _ => cause.replace("missing field", "missing key"),
+        };
+        if path == "." { cause } else { format!("{path}: {cause}") }
+    })
+}
+
+fn unknown<'a>(what: &str, given: &str, known: impl Iterator<Item = &'a str>) -> String {
+    let known: Vec<&str> = known.collect();
+    let likeness = |candidate: &str| strsim::jaro_winkler(given, candidate);
+    match known.iter().max_by(|a, b| likeness(a).total_cmp(&likeness(b))) {
+        Some(nearest) => format!("unknown {what} `{given}`; did you mean `{nearest}`? (known: {})", known.join(", ")),
+        None => format!("unknown {what} `{given}`"),
+    }
+}

@@ -1,0 +1,17 @@
+//! Everything between a connector and the engine.
+//!
+//! A [`machine::Machine`] is the engine with a reorder buffer before it, and is as deterministic as the engine.
+//! [`replay`] drives one from files. [`live`] drives one from sources and the wall clock, and journals what it did.
+
+pub(crate) mod alert;
+pub(crate) mod config;
+mod entry;
+pub(crate) mod live;
+mod machine;
+mod order;
+pub(crate) mod replay;
+pub(crate) mod rules;
+mod store;
+
+/// For any thread that runs an engine, whose compiler and evaluator are recursive.
+pub(crate) const ENGINE_STACK: usize = 64 << 20;

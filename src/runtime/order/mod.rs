@@ -1,0 +1,8 @@
+//! Puts events in order of time: each lane decides when its events count as happening, and one buffer merges them.
+
+mod buffer;
+mod lane;
+
+pub(super) use buffer::{Buffer, Chunk};
+pub(crate) use lane::Tally;
+pub(super) use lane::{Admission, LEAP, Lane};
