@@ -156,6 +156,7 @@ impl Accumulator {
             F::Window => || Large::Window(Queue::default()),
             F::Sorted(_) => || Large::Sorted(BTreeMap::new()),
             F::Best(_) => || Large::Best(SortKey::default(), Value::Null),
+            F::Nth(_) if value.is_null() => return,
             F::Nth(_) => || Large::Recent { values: VecDeque::new(), count: 0 },
             F::RateOver(_) => || Large::Arrivals { times: VecDeque::new(), full: false },
             F::RateOfTimes => || Large::Span { quantity: 0.0, latest: 0, left: None },
@@ -230,7 +231,8 @@ impl Large {
             }
             (Large::Best(best, held), F::Best(descending)) => {
                 let key = sort_key(descending);
-                if held.is_null() || key < *best {
+                // As in Esper, a null key holds the place only until the next event.
+                if held.is_null() || key < *best || best.is_null() {
                     (*best, *held) = (key, value);
                 }
             }

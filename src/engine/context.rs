@@ -6,9 +6,10 @@ use serde::{Deserialize, Serialize};
 use super::NEVER;
 use super::collections::{Id, Keyed, List, Slab};
 use super::commons::{Cx, Partition};
+use super::instance::Cause;
 use super::pattern::{Handle, Machine, Tags};
 use crate::expr::{Input, Tuple, Value};
-use crate::plan::model::Level;
+use crate::plan::model::{Level, Owner};
 
 #[derive(Default, Serialize, Deserialize)]
 pub(super) struct ContextState {
@@ -67,7 +68,7 @@ impl ContextState {
         let root = self.nodes.insert(Node::default());
         let mut tree = Tree { state: self, plans, cx, turns: Vec::new() };
         tree.begin(root, None);
-        tree.settle(false)
+        tree.settle(Cause::Start)
     }
 
     /// The partitions that statements run in, oldest first.
@@ -79,43 +80,30 @@ impl ContextState {
         leaves
     }
 
-    pub fn offer(
-        &mut self,
-        plans: &[Level],
-        (level, end): (usize, bool),
-        filter: usize,
-        event: Input<'_>,
-        cx: &Cx<'_>,
-    ) {
-        if let (Some(state), Some(pattern)) =
-            (self.levels.get_mut(level), if end { &plans[level].end } else { &plans[level].start })
-        {
-            state.edges[usize::from(end)].offer(pattern, filter, event, cx);
-        }
-    }
-
     pub fn deadline(&self) -> i64 {
         self.levels.iter().flat_map(|level| &level.edges).map(Machine::deadline).min().unwrap_or(NEVER)
     }
 
-    /// Acts on the event that was offered, or with `timed` on the deadlines that have come.
-    pub fn settle(&mut self, plans: &[Level], timed: bool, cx: &Cx<'_>) -> Vec<Turn> {
-        Tree { state: self, plans, cx, turns: Vec::new() }.settle(timed)
+    /// Acts on an event, or on the deadlines that have come.
+    pub fn run(&mut self, plans: &[Level], cause: Cause<'_>, cx: &Cx<'_>) -> Vec<Turn> {
+        Tree { state: self, plans, cx, turns: Vec::new() }.settle(cause)
     }
 }
 
 impl Tree<'_, '_> {
-    fn settle(mut self, timed: bool) -> Vec<Turn> {
+    fn settle(mut self, cause: Cause<'_>) -> Vec<Turn> {
         // Ends come before starts, and outer levels before inner ones. A partition of no length ends in a later round.
-        for _ in 0..MAX_ROUNDS {
+        for round in 0..MAX_ROUNDS {
             let mut idle = true;
             for (level, end) in (0..self.state.levels.len()).flat_map(|level| [(level, true), (level, false)]) {
-                let Some(pattern) = (if end { &self.plans[level].end } else { &self.plans[level].start }) else {
-                    continue;
-                };
+                // A level is offered the event only now, so that the partitions which it has just opened above see it too.
+                if let (0, true, Cause::Event(event, ports)) = (round, end, cause) {
+                    self.offer(level, event, ports);
+                }
+                let Some(pattern) = self.plans[level].edge(end) else { continue };
                 let machine = &mut self.state.levels[level].edges[usize::from(end)];
                 machine.deliver(pattern, self.cx);
-                if timed {
+                if matches!(cause, Cause::Time) {
                     machine.fire_timers(pattern, self.cx);
                 }
                 let matches = std::mem::take(&mut machine.matches);
@@ -135,6 +123,17 @@ impl Tree<'_, '_> {
         }
         self.cx.fail("its partitions open and close again and again without an event or the passing of time");
         self.turns
+    }
+
+    fn offer(&mut self, level: usize, event: Input<'_>, ports: &[u32]) {
+        for port in ports.iter().map(|&port| &self.cx.plan.ports[port as usize]) {
+            if let Owner::Edge { level: own, end } = port.owner
+                && own == level
+                && let Some(pattern) = self.plans[level].edge(end)
+            {
+                self.state.levels[level].edges[usize::from(end)].offer(pattern, port.filter, event, self.cx);
+            }
+        }
     }
 
     /// Sets the level below a node going.
@@ -194,7 +193,7 @@ impl Tree<'_, '_> {
     }
 
     fn stop(&mut self, level: usize, end: bool, root: Option<Handle>) {
-        let plan = self.plans.get(level).and_then(|plan| if end { &plan.end } else { &plan.start }.as_ref());
+        let plan = self.plans.get(level).and_then(|plan| plan.edge(end));
         if let Some((pattern, root)) = plan.zip(root) {
             self.state.levels[level].edges[usize::from(end)].stop(pattern, root, self.cx);
         }

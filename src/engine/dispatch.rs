@@ -5,16 +5,16 @@ use std::sync::Arc;
 
 use smallvec::SmallVec;
 
+use super::Engine;
 use super::commons::{Cx, Partition, Work};
 use super::context::Turn;
 use super::delta::Delta;
 use super::instance::Cause;
 use super::outbox::Kind;
 use super::routing::{Hit, Routes};
-use super::{Engine, trigger};
 use crate::expr::{Env, Input, Nowhere, Row, Value};
 use crate::plan::catalog::StoreKind;
-use crate::plan::model::{Body, InsertTarget, Replay};
+use crate::plan::model::{Assignment, Body, InsertTarget, Replay};
 
 /// An event with its stream and, if it is still in a batch of that very type, which input that is.
 #[derive(Clone, Copy)]
@@ -277,7 +277,13 @@ impl Engine {
                 return Some(row);
             }
             (!cx.plan.drops).then_some(())?;
-            trigger::update(assignments, &mut streams, cx);
+            // Unlike an update of a store, every assignment here reads the event as it came.
+            let values: Vec<_> =
+                assignments.iter().map(|assignment| assignment.value.eval(&cx.env().on(&streams))).collect();
+            let set = |row: Row, (assignment, value): (&Assignment, _)| {
+                row.with(row.shape().and_then(|shape| shape.position(&assignment.field)).unwrap_or(usize::MAX), value)
+            };
+            streams[0] = assignments.iter().zip(values).fold(row, set).into();
             cx.report(Kind::Insert, &streams);
             cx.report(Kind::Remove, [&old]);
             streams[0].as_row().cloned()

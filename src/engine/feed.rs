@@ -12,7 +12,7 @@ use super::delta::{Delta, Events};
 use super::pattern::{Machine, Tags};
 use super::window::WindowState;
 use crate::expr::operators::parse;
-use crate::expr::{Env, Input, Row, Tuple, Type, Value};
+use crate::expr::{Env, Expr, Input, Row, Tuple, Type, Value};
 use crate::plan::model::{Contained, Feed, Origin, Projection};
 
 #[derive(Default, Serialize, Deserialize)]
@@ -96,7 +96,12 @@ impl FeedState {
         if plan.contained.is_empty() {
             return self.admit(plan, &env, cx);
         }
-        for nested in nested_events(&plan.contained, event.to_row().into(), &env).iter().filter_map(Value::as_row) {
+        let event = Value::from(event.to_row());
+        // As in Esper, an empty array still counts as a change, unless there is a select in the brackets.
+        if let [only @ Contained { row: Expr::Stream(_), .. }] = &plan.contained[..] {
+            self.inbox.forced |= !only.events.eval(&env.on(std::slice::from_ref(&event))).is_null();
+        }
+        for nested in nested_events(&plan.contained, event, &env).iter().filter_map(Value::as_row) {
             self.admit(plan, &env.reading(Input::Row(nested)), cx);
         }
     }

@@ -6,7 +6,7 @@ use smallvec::SmallVec;
 use super::accumulator::Accumulator;
 use super::collections::{Id, Keyed};
 use crate::expr::{Aggregates, Env, Tuple, Value};
-use crate::plan::model::{Aggregation, Grouping, Slot};
+use crate::plan::model::{Aggregate, Aggregation, Grouping, Slot};
 
 #[derive(Default, Serialize, Deserialize)]
 pub(super) struct Groups {
@@ -14,6 +14,8 @@ pub(super) struct Groups {
     main: Keyed<Group>,
     /// One for each `group_by:` argument.
     local: Vec<Keyed<Group>>,
+    /// Groups with no events that still have something to say, such as a `maxever`. The next arrival frees them.
+    emptied: Vec<Id>,
 }
 
 #[derive(Serialize, Deserialize)]
@@ -79,11 +81,28 @@ impl Groups {
 
     /// Ends a change's use of a group. The one group of a statement without `group by` is never freed.
     #[inline]
-    pub fn close(&mut self, id: Id) {
+    pub fn close(&mut self, plan: &Aggregation, id: Id) {
         let group = &mut self.main[id];
         group.touched = 0;
-        if group.events == 0 && !self.main.key(id).is_empty() {
+        if group.events > 0 {
+            return;
+        }
+        if plan.groupings[0].aggregates.iter().any(Aggregate::outlives_events) {
+            self.emptied.push(id);
+        } else if !self.main.key(id).is_empty() {
             self.main.remove(id);
+        }
+    }
+
+    /// Called before an event arrives.
+    #[inline]
+    pub fn forget_emptied(&mut self) {
+        while let Some(id) = self.emptied.pop() {
+            match self.main.get_mut(id) {
+                Some((key, group)) if group.events > 0 || key.is_empty() => {}
+                Some((_, group)) if group.touched > 0 => group.accumulators.fill_with(Accumulator::default),
+                _ => _ = self.main.remove(id),
+            }
         }
     }
 
@@ -102,10 +121,13 @@ impl Groups {
 
     /// Counts one event in or out of all its groups.
     pub fn apply(&mut self, plan: &Aggregation, entering: bool, env: &Env<'_>) {
+        if entering {
+            self.forget_emptied();
+        }
         for level in 0..plan.level_count() {
             let id = self.open(plan, plan.key(level, env));
             self.main[id].apply(&plan.groupings[0], entering, env);
-            self.close(id);
+            self.close(plan, id);
         }
         self.apply_local(plan, entering, env);
     }

@@ -14,7 +14,7 @@ use super::store::Store;
 use super::subquery::SubqueryState;
 use super::trigger;
 use crate::expr::{Env, Input, Row, Value, World};
-use crate::plan::model::{Body, Feed, Owner, Plan, Port};
+use crate::plan::model::{Body, Feed, Origin, Owner, Plan, Port, Window};
 
 #[derive(Default, Serialize, Deserialize)]
 pub(super) struct Instance {
@@ -87,12 +87,10 @@ impl Instance {
         let mut cx = Cx::new(commons, plan, statement, self.partition, &self.properties);
         let timed = matches!(cause, Cause::Time);
         let filtering = Cx { filtering: true, ..cx.seeing(&self.subqueries, &[]) };
-        cause.each_port(plan, |port, arrival| match (port.owner, &plan.body, &mut self.context, arrival) {
-            (Owner::Feed(feed), ..) => arrival.offer(&mut self.feeds[feed], &plan.feeds[feed], port, &filtering),
-            (Owner::Edge { level, end }, Body::Context { levels, .. }, Some(context), Arrival::Event(event)) => {
-                context.offer(levels, (level, end), port.filter, event, &filtering);
+        cause.each_port(plan, |port, arrival| {
+            if let Owner::Feed(feed) = port.owner {
+                arrival.offer(&mut self.feeds[feed], &plan.feeds[feed], port, &filtering);
             }
-            _ => {}
         });
         if !self.subqueries.is_empty() {
             let filtering = Cx { filtering: true, ..cx.seeing(&[], &[]) };
@@ -107,6 +105,15 @@ impl Instance {
                 .for_each(|(state, subquery)| state.settle(subquery, timed, &cx));
         }
         let (subqueries, feeds) = (&self.subqueries, &mut self.feeds);
+        // At one instant a plain window expires before output is due; a join, a pattern or a group's window, after.
+        if let (true, Body::Select(select)) = (timed, &plan.body)
+            && (select.join.is_some()
+                || plan.feeds.iter().any(|feed| {
+                    matches!(feed.window, Some(Window::Grouped(..))) || matches!(feed.origin, Origin::Pattern(_))
+                }))
+        {
+            self.select.output_if_due(select, &mut cx.seeing(subqueries, feeds));
+        }
         match &plan.body {
             Body::Select(select) if let Some(join) = &select.join => {
                 let mut changes = SmallVec::<[Delta; 2]>::new();
@@ -123,6 +130,14 @@ impl Instance {
                     self.select.update(select, change, &mut cx.seeing(subqueries, feeds));
                 }
             }
+            // With no stream, a partition's start is its one event.
+            Body::Select(select) if matches!(cause, Cause::Start) && select.rate.is_none() => {
+                self.select.update(
+                    select,
+                    Delta { new: [Value::Null].into_iter().collect(), ..Delta::default() },
+                    &mut cx.seeing(subqueries, &[]),
+                );
+            }
             Body::Trigger(action) if !feeds.is_empty() => {
                 let mut cx = cx.seeing(subqueries, &[]);
                 while let Some(change) = feeds[0].next_change(&plan.feeds[0], timed, &cx) {
@@ -131,7 +146,7 @@ impl Instance {
             }
             Body::Store { id, .. } if timed => cx.expire_window(*id),
             Body::Context { levels, .. } => {
-                return self.context.as_mut().map(|context| context.settle(levels, timed, &cx)).unwrap_or_default();
+                return self.context.as_mut().map(|context| context.run(levels, cause, &cx)).unwrap_or_default();
             }
             _ => {}
         }

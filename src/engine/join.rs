@@ -12,7 +12,7 @@ pub(super) struct Joiner<'a, 'c> {
     pub cx: &'a Cx<'c>,
 }
 
-/// As in Esper, every side is brought up to date first, and only then are arrivals and departures looked up.
+/// Departures are looked up in the sides as they were, and arrivals in the sides as they now are.
 pub(super) fn join(
     plan: &Join,
     sides: &mut [RowSet],
@@ -20,24 +20,25 @@ pub(super) fn join(
     wants_removes: bool,
     cx: &Cx<'_>,
 ) -> Option<Delta> {
+    let drives = |stream: &usize| {
+        changes[*stream].is_change() && (plan.unidirectional.is_empty() || plan.unidirectional.contains(stream))
+    };
+    let (driving, mut joined) = ((0..changes.len()).filter(drives).count(), Delta::default());
+    for stream in (0..changes.len()).filter(drives).filter(|_| wants_removes) {
+        changes[stream]
+            .old
+            .iter()
+            .for_each(|event| Joiner { plan, sides, cx }.combinations(stream, event, &mut joined.old));
+    }
     for (stream, (side, change)) in sides.iter_mut().zip(changes).enumerate() {
         if !plan.unidirectional.contains(&stream) && cx.plan.feeds[stream].keeps_events() {
             change.new.iter().for_each(|event| _ = side.insert(event.clone()));
             change.old.iter().for_each(|event| _ = side.remove(event));
         }
     }
-    let drives = |stream: &usize| {
-        changes[*stream].is_change() && (plan.unidirectional.is_empty() || plan.unidirectional.contains(stream))
-    };
-    let driving = (0..changes.len()).filter(drives).count();
-    let (joiner, mut joined) = (Joiner { plan, sides, cx }, Delta::default());
+    let joiner = Joiner { plan, sides, cx };
     for stream in (0..changes.len()).filter(drives) {
         changes[stream].new.iter().for_each(|event| joiner.combinations(stream, event, &mut joined.new));
-        changes[stream]
-            .old
-            .iter()
-            .filter(|_| wants_removes)
-            .for_each(|event| joiner.combinations(stream, event, &mut joined.old));
     }
     if driving > 1 {
         joined.new = joiner.without_repeats(&joined.new);

@@ -31,11 +31,7 @@ impl Engine {
             instance.with_state(&plan, ON_DEMAND, &mut self.commons, |state, cx| match &plan.body {
                 Body::Trigger(action) => trigger::fire(action, Value::Null, cx),
                 // With a context of its own, its expressions may read each partition's properties.
-                Body::Select(select)
-                    if plan.context.is_some()
-                        && select.results.kind == crate::plan::model::ResultKind::Plain
-                        && select.results.order.is_empty() =>
-                {
+                Body::Select(select) if plan.context.is_some() => {
                     rows.extend(once(
                         &select.results,
                         &state.contents(select, cx).unwrap_or_default(),
@@ -47,7 +43,7 @@ impl Engine {
                 _ => {}
             });
         }
-        if let (Body::Select(select), true) = (&plan.body, rows.is_empty()) {
+        if let (Body::Select(select), true) = (&plan.body, plan.context.is_none()) {
             instances.pop().unwrap_or_default().with_state(&plan, ON_DEMAND, &mut self.commons, |_, cx| {
                 rows = once(&select.results, &events, plan.feeds.len().max(1), &cx.env());
                 select.insert.iter().for_each(|insert| rows.drain(..).for_each(|row| cx.insert(insert, &row)));

@@ -1,6 +1,7 @@
 //! `match_recognize`. A partial match is a state of the automaton and a run of its partition's latest rows, so the
 //! rows are kept once for all of them.
 
+use std::cmp::Reverse;
 use std::collections::{BTreeMap, VecDeque};
 use std::slice::from_ref;
 
@@ -66,14 +67,14 @@ impl Partial {
         longer
     }
 
-    /// Less is better: the earliest start, and then the most rows for greedy variables and the fewest for reluctant ones.
-    fn rank(&self, plan: &Recognize) -> (u64, Vec<i64>) {
-        let mut counts = vec![0; plan.variables.len()];
-        for &(state, count) in &self.runs {
-            let state = &plan.states[state as usize];
-            counts[state.variable] += state.greedy.map_or(0, |greedy| if greedy { -1 } else { 1 }) * i64::from(count);
-        }
-        (self.begin, counts)
+    /// How many rows each greedy state took.
+    fn greed(&self, plan: &Recognize) -> Vec<u32> {
+        let mut counts = vec![0; plan.states.len()];
+        self.runs
+            .iter()
+            .filter(|run| plan.states[run.0 as usize].greedy)
+            .for_each(|&(state, count)| counts[state as usize] += count);
+        counts
     }
 }
 
@@ -100,15 +101,15 @@ impl Partition {
         plan.measures.eval(&cx.env().on(&variables))
     }
 
-    /// Offers a row to every partial match and to a new one. Gives the whole matches that end with it, and those
-    /// that could have ended before it and that it does not continue.
+    /// Offers a row to every partial match and to a new one. Gives the whole matches that end with it, and the first
+    /// rows of the partial matches that it ends one way of continuing.
     fn advance(
         &mut self,
         plan: &Recognize,
         arrival: Arrival,
         streams: &mut [Value],
         cx: &Cx<'_>,
-    ) -> (Vec<Partial>, Vec<Partial>) {
+    ) -> (Vec<Partial>, Vec<u64>) {
         let (tested, fresh) = (plan.variables.len(), Partial { begin: arrival.number, runs: SmallVec::new() });
         streams[tested] = arrival.row.clone();
         if plan.history > 0 {
@@ -127,15 +128,12 @@ impl Partition {
                     cx.env().on(streams).passes(&wanted.condition)
                 });
                 answers[variable] = Some(fits);
+                ended.extend((!fits && plan.or_terminated && !partial.runs.is_empty()).then_some(partial.begin));
                 if fits && cx.can_hold(longer.len() * size_of::<Partial>()) {
                     whole.extend(taker.accepts.then(|| partial.taking(state)));
                     longer.extend((!taker.next.is_empty()).then(|| partial.taking(state)));
                 }
             }
-        }
-        if plan.or_terminated {
-            let continues = |waiting: &Partial| longer.iter().any(|partial: &Partial| partial.begin == waiting.begin);
-            ended.extend(self.waiting.extract_if(.., |waiting| !continues(waiting)));
         }
         self.partials = longer;
         if plan.history > 0 {
@@ -147,9 +145,15 @@ impl Partition {
     }
 
     /// Chooses which matches to report, and drops the partial matches that they rule out.
-    fn report(&mut self, plan: &Recognize, mut matches: Vec<Partial>, cx: &Cx<'_>, out: &mut Events) {
+    fn report(&mut self, plan: &Recognize, mut matches: Vec<Partial>, skips: bool, cx: &Cx<'_>, out: &mut Events) {
         if !plan.all_matches {
-            matches = matches.into_iter().min_by_key(|partial| partial.rank(plan)).into_iter().collect();
+            // The best match for each first row, and with `skip past last row` just the earliest.
+            matches.sort_by_key(|found| found.begin);
+            let best = |rivals: &[Partial]| {
+                rivals.iter().min_by_key(|found| Reverse((found.greed(plan), found.len()))).cloned()
+            };
+            let wanted = if plan.skip == Skip::PastLastRow { 1 } else { usize::MAX };
+            matches = matches.chunk_by(|a, b| a.begin == b.begin).filter_map(best).take(wanted).collect();
         }
         for found in &matches {
             out.push(self.measures(plan, found, cx));
@@ -159,8 +163,10 @@ impl Partition {
                 Skip::ToNextRow => partial.begin > found.begin,
                 Skip::ToCurrentRow => true,
             };
-            self.partials.retain(survives);
-            self.waiting.retain(survives);
+            if skips {
+                self.partials.retain(survives);
+                self.waiting.retain(survives);
+            }
         }
     }
 
@@ -179,9 +185,9 @@ impl Recognizer {
 
     pub fn update(&mut self, plan: &Recognize, change: Delta, cx: &Cx<'_>) -> Delta {
         let key = |row: &Value| cx.env().on(from_ref(row)).tuple(&plan.partition_by);
-        change.old.iter().for_each(|row| self.withdraw(&key(row), row));
         let mut out = Delta::default();
         let mut streams: SmallVec<[Value; 8]> = SmallVec::from_elem(Value::Null, plan.variables.len() + 2);
+        change.old.iter().for_each(|row| self.withdraw(plan, &key(row), row, &mut streams, cx));
         for row in change.new {
             self.arrivals += 1;
             let id = self.partitions.find_or_insert(key(&row), Partition::default);
@@ -190,10 +196,9 @@ impl Recognizer {
                 partition.advance(plan, Arrival { row, number: self.arrivals, time: cx.now() }, &mut streams, cx);
             if let Some(interval) = plan.interval.as_ref().and_then(|interval| interval.eval(&cx.env())) {
                 let mut deadlines = Vec::new();
-                for found in std::mem::replace(&mut whole, ended) {
+                for found in std::mem::take(&mut whole) {
                     let due = interval.after(partition.rows[partition.position(found.begin)].time);
-                    let is_final =
-                        plan.or_terminated && !partition.partials.iter().any(|partial| partial.begin == found.begin);
+                    let is_final = plan.or_terminated && plan.states[found.state()].next.is_empty();
                     if due <= cx.now() || is_final {
                         whole.push(found);
                     } else {
@@ -201,11 +206,13 @@ impl Recognizer {
                         partition.waiting.push(found);
                     }
                 }
+                whole.extend(partition.waiting.extract_if(.., |waiting| ended.contains(&waiting.begin)));
                 self.due.extend(deadlines.into_iter().map(|deadline| (deadline, self.partitions.key(id).clone())));
             }
             let partition = &mut self.partitions[id];
             if !whole.is_empty() {
-                partition.report(plan, whole, cx, &mut out.new);
+                // With an interval, only a match that has waited for it makes others be skipped.
+                partition.report(plan, whole, plan.interval.is_none(), cx, &mut out.new);
             }
             if partition.trim() {
                 self.partitions.remove(id);
@@ -214,12 +221,19 @@ impl Recognizer {
         out
     }
 
-    /// A row has left the window, and takes with it the partial matches that hold it.
-    fn withdraw(&mut self, key: &[Value], row: &Value) {
+    /// A row has left the window. The oldest takes its partial matches with it; after any other, the rows that are
+    /// left are matched again.
+    fn withdraw(&mut self, plan: &Recognize, key: &[Value], row: &Value, streams: &mut [Value], cx: &Cx<'_>) {
         let Some(id) = self.partitions.find(key) else { return };
         let partition = &mut self.partitions[id];
-        if let Some(number) = partition.rows.iter().find(|arrival| arrival.row.is(row)).map(|arrival| arrival.number) {
-            partition.partials.retain(|partial| partial.begin > number);
+        match partition.rows.iter().position(|arrival| arrival.row.is(row)) {
+            Some(0) => partition.partials.retain(|partial| partial.begin > partition.rows[0].number),
+            Some(at) => {
+                let mut rows = std::mem::take(partition).rows;
+                rows.remove(at);
+                rows.into_iter().for_each(|arrival| _ = partition.advance(plan, arrival, streams, cx));
+            }
+            None => {}
         }
         partition.history.retain(|earlier| !earlier.is(row));
         if partition.trim() {
@@ -234,7 +248,7 @@ impl Recognizer {
             let Some(id) = self.partitions.find(&key) else { continue };
             let partition = &mut self.partitions[id];
             let matches = partition.waiting.extract_if(.., |waiting| waiting.begin == begin).collect();
-            partition.report(plan, matches, cx, &mut out.new);
+            partition.report(plan, matches, true, cx, &mut out.new);
             if partition.trim() {
                 self.partitions.remove(id);
             }

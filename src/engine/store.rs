@@ -170,8 +170,9 @@ impl Cx<'_> {
         let (deadline, is_batch, owner) = (state.deadline(window), window.is_batch(), self.commons.store_owners[id]);
         let Some(store) = self.commons.stores[id].get_mut(partition.slot) else { return };
         store.window = Some(state);
+        // An index finds a batch's rows from their arrival until they leave.
         let (entered, left) =
-            if is_batch { (added, [deleted, &out.new[..]]) } else { (&out.new[..], [&out.old[..], &[]]) };
+            if is_batch { (added, [deleted, &out.old[..]]) } else { (&out.new[..], [&out.old[..], &[]]) };
         entered.iter().for_each(|row| _ = store.rows.insert(row.clone()));
         left.into_iter().flatten().for_each(|row| _ = store.rows.remove(row));
         self.commons.alarms.set(owner, partition, deadline);
@@ -222,11 +223,21 @@ impl Cx<'_> {
         true
     }
 
-    /// Counts an event in or out of a table's aggregates.
-    pub(super) fn accumulate(&mut self, plan: &IntoTable, streams: &[Value], entering: bool) {
+    /// Counts an event in or out of a table's aggregates. A level of a rollup keeps only some of the keys.
+    pub(super) fn accumulate(
+        &mut self,
+        plan: &IntoTable,
+        level: Option<&Vec<bool>>,
+        streams: &[Value],
+        entering: bool,
+    ) {
         let declared = self.commons.catalog.stores[plan.store].clone();
         let Some((table, store)) = declared.table().zip(self.store(plan.store)) else { return };
-        let key = self.env().on(streams).tuple(&plan.key);
+        let mut key = self.env().on(streams).tuple(&plan.key);
+        key.iter_mut()
+            .zip(level.into_iter().flatten())
+            .filter(|(_, kept)| !**kept)
+            .for_each(|(part, _)| *part = Value::Null);
         let found = store.rows.find(&table.primary, &key).or_else(|| {
             let value = |column| table.key.iter().position(|&part| part == column).map(|part| key[part].clone()).into();
             self.insert_in_table(plan.store, &Row::new(&declared.ty.shape, (0..declared.ty.types.len()).map(value)))

@@ -94,7 +94,7 @@ fn matching(plan: &Rows, streams: &[Value; 3], cx: &Cx<'_>) -> Events {
 }
 
 /// A copy of the row in stream 0 with each assignment made in turn.
-pub(super) fn update(assignments: &[Assignment], streams: &mut [Value], cx: &Cx<'_>) {
+fn update(assignments: &[Assignment], streams: &mut [Value], cx: &Cx<'_>) {
     for Assignment { field, value } in assignments {
         let Some((row, at)) = streams[0].as_row().and_then(|row| Some((row, row.shape()?.position(field)?))) else {
             continue;

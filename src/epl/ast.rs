@@ -2,6 +2,37 @@
 
 use super::Span;
 
+pub(crate) const AGGREGATES: [&str; 28] = [
+    "count",
+    "sum",
+    "avg",
+    "min",
+    "max",
+    "fmin",
+    "fmax",
+    "median",
+    "stddev",
+    "avedev",
+    "first",
+    "last",
+    "window",
+    "sorted",
+    "maxby",
+    "minby",
+    "firstever",
+    "lastever",
+    "countever",
+    "minever",
+    "maxever",
+    "fminever",
+    "fmaxever",
+    "maxbyever",
+    "minbyever",
+    "nth",
+    "rate",
+    "leaving",
+];
+
 #[derive(Clone, Debug, Default)]
 pub(crate) struct Name {
     pub text: String,

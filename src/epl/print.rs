@@ -2,7 +2,11 @@
 
 use std::fmt::{Display, Formatter, Result};
 
-use super::ast::{Among, Arithmetic, Comparison, Expr, ExprKind, Unit};
+use super::ast::{AGGREGATES, Among, Arithmetic, Call, Comparison, Expr, ExprKind, Item, Select, Unit};
+
+fn is_aggregate(name: &str) -> bool {
+    AGGREGATES.contains(&name)
+}
 
 impl Arithmetic {
     pub fn symbol(self) -> &'static str {
@@ -28,6 +32,13 @@ impl Expr {
         use ExprKind as K;
         match &self.kind {
             K::Lambda(..) => 0,
+            K::Call(call)
+                if call.target.is_none()
+                    && is_aggregate(&call.name.lower())
+                    && (call.args.len() < 2 || !(call.name.is("min") || call.name.is("max"))) =>
+            {
+                0
+            }
             K::Case { .. } => 1,
             K::Or(_) => 2,
             K::And(_) => 3,
@@ -62,11 +73,32 @@ fn commas(exprs: &[Expr]) -> Joined<'_> {
     Joined(exprs, ",", 0)
 }
 
-impl Display for Among {
+/// A subquery goes by the name of its first column.
+impl Display for Select {
     fn fmt(&self, f: &mut Formatter<'_>) -> Result {
-        match self {
-            Among::List(items) => write!(f, "({})", commas(items)),
-            Among::Subquery(select) => write!(f, "(subquery at {})", select.span.start),
+        match self.items.first() {
+            Some(Item { alias: Some(alias), .. }) => alias.fmt(f),
+            first => first.map_or(Ok(()), |item| item.value.fmt(f)),
+        }
+    }
+}
+
+impl Display for Call {
+    fn fmt(&self, f: &mut Formatter<'_>) -> Result {
+        let name = self.name.lower();
+        let args: Vec<_> = self.args.iter().filter(|arg| !matches!(arg.kind, ExprKind::Lambda(..))).cloned().collect();
+        let (distinct, listed) = (if self.distinct { "distinct " } else { "" }, commas(&args));
+        match (&self.target, name.as_str(), &args[..]) {
+            (Some(target), ..) => write!(f, "{}.{}({listed})", Joined(std::slice::from_ref(target), "", 11), self.name),
+            (_, "prev", [value]) => write!(f, "prev(1,{value})"),
+            (_, "prevtail", [value]) => write!(f, "prevtail(0,{value})"),
+            (_, "leaving", []) => f.write_str("leaving(*)"),
+            (_, "fmax" | "maxever" | "fmaxever", _) => write!(f, "max({distinct}{listed})"),
+            (_, "fmin" | "minever" | "fminever", _) => write!(f, "min({distinct}{listed})"),
+            (_, _, [Expr { kind: ExprKind::Text(key), .. }]) if !is_aggregate(&name) => {
+                write!(f, "{}('{key}')", self.name)
+            }
+            _ => write!(f, "{}({distinct}{listed})", if is_aggregate(&name) { &name } else { &self.name.text }),
         }
     }
 }
@@ -81,42 +113,38 @@ impl Display for Expr {
             K::Null => f.write_str("null"),
             K::Bool(value) => write!(f, "{value}"),
             K::Int(value) => write!(f, "{value}"),
-            K::Long(value) => write!(f, "{value}L"),
-            K::Float(value) => write!(f, "{value:?}f"),
-            K::Double(value) => write!(f, "{value:?}d"),
+            K::Long(value) => write!(f, "{value}"),
+            K::Float(value) => write!(f, "{value:?}"),
+            K::Double(value) => write!(f, "{value:?}"),
             K::Text(value) => write!(f, "\"{value}\""),
             K::Name(name) if name.is("current_timestamp") => f.write_str("current_timestamp()"),
             K::Name(name) => write!(f, "{name}"),
             K::Member(of, name) => write!(f, "{}.{name}", inner(of)),
             K::Index(of, at) => write!(f, "{}[{}]", inner(of), commas(at)),
             K::Dynamic(of) => write!(f, "{of}?"),
-            K::Call(call) => {
-                match &call.target {
-                    Some(target) => write!(f, "{}.{}", inner(target), call.name)?,
-                    None if call.name.text.chars().all(|c| !c.is_lowercase()) => f.write_str(&call.name.lower())?,
-                    None => f.write_str(&call.name.text)?,
-                }
-                write!(f, "({}{})", if call.distinct { "distinct " } else { "" }, commas(&call.args))
-            }
+            K::Call(call) => call.fmt(f),
             K::Not(value) => write!(f, "not {}", inner(value)),
             K::Negate(value) => write!(f, "-1*{}", inner(value)),
-            K::Arithmetic(op, left, right) => {
-                write!(f, "{}{}{}", inner(left), op.symbol(), Joined(std::slice::from_ref(right), "", level + 1))
-            }
+            K::Arithmetic(op, left, right) => write!(f, "{}{}{}", inner(left), op.symbol(), inner(right)),
             K::Compare(op, left, right) => write!(f, "{}{}{}", inner(left), op.symbol(), inner(right)),
             K::And(parts) => Joined(parts, " and ", level).fmt(f),
             K::Or(parts) => Joined(parts, " or ", level).fmt(f),
             K::Concat(parts) => Joined(parts, "||", level).fmt(f),
-            K::In { value, among, negated } => write!(f, "{}{} in {among}", inner(value), not(negated)),
-            K::Quantified { value, op, all, among } => {
-                write!(f, "{}{}{}{among}", inner(value), op.symbol(), if *all { "all" } else { "any" })
+            K::In { among: Among::Subquery(select), .. } | K::Quantified { among: Among::Subquery(select), .. } => {
+                select.fmt(f)
+            }
+            K::In { value, among: Among::List(items), negated } => {
+                write!(f, "{}{} in ({})", inner(value), not(negated), commas(items))
+            }
+            K::Quantified { value, op, all, among: Among::List(items) } => {
+                write!(f, "{}{}{}({})", inner(value), op.symbol(), if *all { "all" } else { "any" }, commas(items))
             }
             K::Range { value, bounds, closed: [true, true], negated } => {
                 write!(f, "{}{} between {}", inner(value), not(negated), Joined(&bounds[..], " and ", level))
             }
-            K::Range { value, bounds, closed, negated } => {
+            K::Range { value, bounds, closed, .. } => {
                 let (open, close) = (if closed[0] { '[' } else { '(' }, if closed[1] { ']' } else { ')' });
-                write!(f, "{}{} in {open}{}{close}", inner(value), not(negated), Joined(&bounds[..], ":", level))
+                write!(f, "{} in {open}{}{close}", inner(value), Joined(&bounds[..], ":", level))
             }
             K::Like { value, pattern, escape, negated } => {
                 write!(f, "{}{} like {}", inner(value), not(negated), inner(pattern))?;
@@ -151,7 +179,7 @@ impl Display for Expr {
                 let parts: Vec<_> = parts.iter().map(|(count, unit)| format!("{count} {}", unit.word())).collect();
                 f.write_str(&parts.join(" "))
             }
-            K::Subquery(select) | K::Exists(select) => write!(f, "(subquery at {})", select.span.start),
+            K::Subquery(select) | K::Exists(select) => select.fmt(f),
             K::Star(Some(stream)) => write!(f, "{stream}.*"),
             K::Star(None) | K::Cron(_) => f.write_str("*"),
             K::Named(name, value) => write!(f, "{name}:{value}"),

@@ -98,9 +98,10 @@ impl Crontab {
         Ok(Timetable { allowed: (0..FIELDS.len()).map(values).collect::<Result<_, _>>()?, fields: &self.fields, zone })
     }
 
-    /// The first time after `time`.
+    /// The first time after `time`. As in Esper it has the same milliseconds, unless the crontab gives them.
     pub fn next(&self, time: i64, env: &Env<'_>) -> Option<i64> {
-        self.timetable(env).ok()?.next(time)
+        let kept = if self.fields.len() > 7 { 0 } else { time.rem_euclid(1000) };
+        Some(self.timetable(env).ok()?.next(time - kept)? + kept)
     }
 }
 
@@ -157,12 +158,6 @@ impl Timetable<'_> {
             (Choice::LastWeekday, _) => day == nearest_working(last),
             _ => self.allowed[field].contains(&value),
         };
-        // As in cron, two lists of days are alternatives.
-        let listed = |field: usize| {
-            matches!(self.fields[field], Choice::Value(_) | Choice::Every(_) | Choice::Range(..) | Choice::List(_))
-        };
-        let days = [allows(2, day), allows(4, weekday)];
-        self.allowed[3].contains(&date.month())
-            && if listed(2) && listed(4) { days[0] || days[1] } else { days[0] && days[1] }
+        self.allowed[3].contains(&date.month()) && allows(2, day) && allows(4, weekday)
     }
 }

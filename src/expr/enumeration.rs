@@ -73,6 +73,8 @@ impl Enumeration {
         };
         let value = |at: usize| call(0, at, at, &Value::Null);
         let passes = |at: &usize| self.lambdas.is_empty() || value(*at).as_bool() == Some(true);
+        // Esper's methods that pick items keep one for which the condition is unknown.
+        let keeps = |at: &usize| self.lambdas.is_empty() || value(*at).as_bool() != Some(false);
         let places = 0..items.len();
         let pick = |places: &mut dyn Iterator<Item = usize>| Value::list(places.map(|at| items[at].clone()));
         let known = || places.clone().map(|at| (value(at), at)).filter(|(value, _)| !value.is_null());
@@ -97,10 +99,10 @@ impl Enumeration {
             M::Aggregate => places.fold(argument.clone(), |so_far, at| call(0, at, at, &so_far)),
             M::AllOf => places.clone().all(|at| passes(&at)).into(),
             M::AnyOf => places.clone().any(|at| passes(&at)).into(),
-            M::CountOf => (places.filter(passes).count() as i32).into(),
-            M::Where => pick(&mut places.filter(passes)),
-            M::FirstOf => items[places.clone().find(passes)?].clone(),
-            M::LastOf => items[places.clone().rfind(passes)?].clone(),
+            M::CountOf => (places.filter(keeps).count() as i32).into(),
+            M::Where => pick(&mut places.filter(keeps)),
+            M::FirstOf => items[places.clone().find(keeps)?].clone(),
+            M::LastOf => items[places.clone().rfind(keeps)?].clone(),
             M::SelectFrom => Value::list(known().map(|(value, _)| value)),
             M::ArrayOf => Value::list(places.map(value)),
             M::SumOf => {

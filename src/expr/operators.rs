@@ -195,10 +195,11 @@ pub(crate) fn range(closed: [bool; 2], negated: bool) -> Function {
 }
 
 /// Compares the first argument with `any` or `all` of the others. Those marked in `spread` are collections.
-pub(crate) fn quantified(op: Comparison, all: bool, spread: Vec<bool>) -> Function {
-    Function::new(&format!("quantified {op:?} {all} {spread:?}"), move |args| {
+/// With nothing to compare, it is unknown unless `empty_decides`, as it does for `in` and for a subquery.
+pub(crate) fn quantified(op: Comparison, all: bool, spread: Vec<bool>, empty_decides: bool) -> Function {
+    Function::new(&format!("quantified {op:?} {all} {spread:?} {empty_decides}"), move |args| {
         let (value, others) = args.split_first()?;
-        let mut result = Some(all);
+        let (mut any_known, mut any_unknown) = (false, false);
         for (other, spread) in others.iter().zip(&spread) {
             let keys;
             let items = match other {
@@ -213,12 +214,14 @@ pub(crate) fn quantified(op: Comparison, all: bool, spread: Vec<bool>) -> Functi
             for item in items {
                 match compare(op, value, item) {
                     Some(holds) if holds != all => return Some(holds.into()),
-                    Some(_) => {}
-                    None => result = None,
+                    Some(_) => any_known = true,
+                    None => any_unknown = true,
                 }
             }
         }
-        result.map(Value::Bool)
+        // Esper's `< any` and `> any` pass over nulls.
+        let decided = if any_unknown { any_known && !op.is_equality() && !all } else { any_known || empty_decides };
+        decided.then_some(all.into())
     })
 }
 

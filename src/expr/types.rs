@@ -128,7 +128,7 @@ impl Type {
             (Type::Null, ty) | (ty, Type::Null) => ty.clone(),
             (a, b) if a == b => a.clone(),
             (Type::Any, _) | (_, Type::Any) => Type::Any,
-            (Type::Long, Type::Float) | (Type::Float, Type::Long) => Type::Double,
+            (Type::Float, other) | (other, Type::Float) if other.is_numeric() => Type::Double,
             (a, b) if a.is_numeric() && b.is_numeric() => if a.width() > b.width() { a } else { b }.clone(),
             (Type::List(a), Type::List(b)) => a.common(b)?.list(),
             (a, b) if a.accepts(b) => a.clone(),

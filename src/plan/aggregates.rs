@@ -8,37 +8,6 @@ use crate::epl::ast::{self, Call, ExprKind as K};
 use crate::epl::{Problem, Result, refuse};
 use crate::expr::{Expr, Function, Look, Type, Value};
 
-pub(super) const NAMES: [&str; 28] = [
-    "count",
-    "sum",
-    "avg",
-    "min",
-    "max",
-    "fmin",
-    "fmax",
-    "median",
-    "stddev",
-    "avedev",
-    "first",
-    "last",
-    "window",
-    "sorted",
-    "maxby",
-    "minby",
-    "firstever",
-    "lastever",
-    "countever",
-    "minever",
-    "maxever",
-    "fminever",
-    "fmaxever",
-    "maxbyever",
-    "minbyever",
-    "nth",
-    "rate",
-    "leaving",
-];
-
 /// How events leave the streams that aggregates read.
 #[derive(Clone, Copy, Default, PartialEq, Eq)]
 pub(super) enum Departures {
@@ -125,8 +94,9 @@ impl Planner<'_> {
         };
         let scope = &Scope { columns: Vec::new(), ..scope.clone() };
         let result = if collector.measuring {
-            let missing =
-                || Problem::new(expr.span, "an aggregate in measures reads a repeated variable, such as the B of `B+`");
+            let missing = || {
+                Problem::new(expr.span, "an aggregate in measures reads one repeated variable, such as the B of `B+`")
+            };
             self.over_repeated(call, scope).and_then(|found| found.ok_or_else(missing))
         } else {
             self.collect(&mut collector, call, scope)
@@ -234,6 +204,7 @@ impl Planner<'_> {
             function: F::Count,
             value: Expr::constant(true),
             extras: Vec::new(),
+            key_type: Type::Null,
             filter: self.optional_condition(filter, scope)?,
             distinct: call.distinct,
             ever: lower.ends_with("ever") || departures == Departures::Never,
@@ -253,6 +224,7 @@ impl Planner<'_> {
                 Type::Bool
             }
             ("count", [ast::Expr { kind: K::Star(_), .. }]) if !call.distinct => Type::Long,
+            ("count", [ast::Expr { kind: K::Star(None), .. }]) => return Err(wrong_count()),
             (_, [_, _, ..]) if !indexed || args.len() > 2 => return Err(wrong_count()),
             ("first" | "last" | "window", _) | (_, [_, ..]) => {
                 let value = match args.first().map(|arg| &arg.kind) {
@@ -268,8 +240,9 @@ impl Planner<'_> {
                 let (function, ty) = match (name, args.get(1)) {
                     ("nth", Some(back)) => (F::Nth(self.constant_count(back)?), value.1.clone()),
                     ("nth" | "leaving", _) => return Err(wrong_count()),
-                    ("first" | "last", index) if !aggregate.ever || index.is_some() => {
+                    ("first" | "last", index) if !aggregate.ever => {
                         let index = index.map_or(Ok(Expr::constant(0)), |index| self.whole_number(index, scope))?;
+
                         pick = if name == "first" { Pick::First(index) } else { Pick::Last(index) };
                         (F::Window, value.1.clone())
                     }
@@ -297,7 +270,8 @@ impl Planner<'_> {
         let Some((first, _)) = keys.first() else {
             refuse!(call.name.span, "`{}` needs something to order by", call.name)
         };
-        let streams = self.bind(first, scope)?.0.reads().streams;
+        let (key, key_type) = self.bind(first, scope)?;
+        let streams = key.reads().streams;
         let read = scope
             .sources
             .iter()
@@ -314,7 +288,7 @@ impl Planner<'_> {
             "minby" => (F::Sorted(descending(false)), Pick::First(Expr::constant(0)), ty),
             _ => (F::Sorted(descending(true)), Pick::First(Expr::constant(0)), ty),
         };
-        Ok((Aggregate { function, ..aggregate }, pick, ty))
+        Ok((Aggregate { function, key_type, ..aggregate }, pick, ty))
     }
 
     fn rate(

@@ -91,7 +91,12 @@ pub(crate) struct Variable {
 pub(crate) struct Context {
     pub name: String,
     pub levels: Vec<ContextLevel>,
+    /// The patterns that have a name, with their tags.
+    pub groups: Vec<(String, Vec<Tag>)>,
 }
+
+/// A name, its place among the partition's properties, and its type.
+pub(crate) type Tag = (String, usize, Type);
 
 #[derive(Clone, Default)]
 pub(crate) struct ContextLevel {

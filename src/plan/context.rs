@@ -80,6 +80,29 @@ impl Planner<'_> {
         Ok(())
     }
 
+    /// In a keyed context, a stream's key properties are the partition's, and have a value even with no event.
+    pub(super) fn partition_keys(&self, ty: &EventType) -> Vec<(String, Place)> {
+        let mut keys = Vec::new();
+        for level in self.levels() {
+            for (part, key) in level
+                .shares
+                .iter()
+                .filter(|(name, _)| ty.is_a(name))
+                .flat_map(|(_, share)| share.key.iter().enumerate())
+            {
+                if let Expr::Input(field) = key
+                    && let Some((_, ty)) = ty.field(&field.name)
+                {
+                    keys.push((
+                        field.name.to_string(),
+                        (self.partition_value(level.base + Level::KEY, Some(part)), ty).into(),
+                    ));
+                }
+            }
+        }
+        keys
+    }
+
     pub(super) fn bare_context_property(&self, name: &str) -> Option<Typed> {
         let property = self
             .levels()
@@ -107,6 +130,15 @@ impl Planner<'_> {
                 _ => refuse!(of.span, "this statement is not in a context"),
             },
         };
+        let grouped = self
+            .context
+            .and_then(|context| self.catalog.contexts[context].groups.iter().find(|(alias, _)| *alias == name.text));
+        if let Some((_, tags)) = grouped {
+            let fields = tags.iter().map(|(tag, index, ty)| {
+                (Name { text: tag.clone(), span: name.span }, (self.partition_value(*index, None), ty.clone()))
+            });
+            return super::insert::record("", fields.collect()).map(|(row, ty)| Some((row, Type::Event(ty))));
+        }
         if name.text == "name" {
             return Ok(Some((Expr::constant(label.as_str()), Type::Text)));
         }
@@ -137,7 +169,11 @@ impl Planner<'_> {
         }
         let id = self.catalog.contexts.len();
         self.define(Space::Context, name, id)?;
-        self.catalog.contexts.push(Arc::new(Context { name: name.text.clone(), levels: Vec::new() }));
+        self.catalog.contexts.push(Arc::new(Context {
+            name: name.text.clone(),
+            levels: Vec::new(),
+            groups: Vec::new(),
+        }));
         self.context = Some(id);
         let mut building = Building { id, level: 0, draft: Draft { whole: true, ..Draft::default() } };
         let mut plans = Vec::new();
@@ -148,6 +184,12 @@ impl Planner<'_> {
             building.level = number;
             plans.push(self.level(name, level, &mut building)?);
         }
+        let Draft { names, tags, .. } = building.draft;
+        let tag = |(source, index, _): &(Source, usize, usize)| {
+            (source.name.clone().unwrap_or_default(), *index, source.place.ty.clone())
+        };
+        Arc::make_mut(&mut self.catalog.contexts[id]).groups =
+            names.into_iter().map(|(name, own)| (name, tags[own].iter().map(tag).collect())).collect();
         self.context = None;
         Ok((Body::Context { id, levels: plans }, None))
     }
@@ -229,7 +271,15 @@ impl Planner<'_> {
         match (self.edge_timer(edge, building)?, edge) {
             (Some(timer), _) => Ok(building.draft.timer(timer)),
             (_, Edge::Filter(filter, alias)) => self.pattern_filter(alias.as_ref(), filter, 0, &mut building.draft),
-            (_, Edge::Pattern { pattern, .. }) => self.pattern(pattern, &mut building.draft),
+            (_, Edge::Pattern { pattern, alias, .. }) => {
+                let first = building.draft.tags.len();
+                let node = self.pattern(pattern, &mut building.draft)?;
+                building
+                    .draft
+                    .names
+                    .extend(alias.iter().map(|alias| (alias.text.clone(), first..building.draft.tags.len())));
+                Ok(node)
+            }
             _ => refuse!(self.statement.span, "expected a filter, a pattern, a period or a crontab"),
         }
     }
@@ -378,7 +428,7 @@ impl Planner<'_> {
             };
             let crc = call.name.is("consistent_hash_crc32");
             let bucket = move |args: &[Value]| {
-                Some(Value::Int((if crc { crc32(args) } else { hash_code(args) } % count as i32).abs()))
+                Some(Value::Int((if crc { crc32(args) } else { hash_code(args).unsigned_abs() } % count as u32) as i32))
             };
             let key = vec![Function::new(&format!("bucket {crc} {count}"), bucket).of(self.keys(&call.args, &scope)?)];
             openers.push((from, None, key.clone()));
@@ -400,12 +450,19 @@ impl Planner<'_> {
         building: &mut Building,
         plan: &mut Level,
     ) -> Result<()> {
-        let (ty, scope, conditions) = self.shared_stream(from, building)?;
+        let (ty, scope, _) = self.shared_stream(from, building)?;
+        if let Some(ignored) = from.conditions.first() {
+            self.warn(
+                ignored.span,
+                "as in Esper, a filter on the stream of categories has no effect",
+                "put it in each category's condition",
+            );
+        }
         let categories =
             groups.iter().map(|(condition, _)| self.condition(condition, &scope)).collect::<Result<_>>()?;
         self.current_level(building)
             .shares
-            .push((ty.name().to_owned(), Share { conditions, key: Vec::new(), categories }));
+            .push((ty.name().to_owned(), Share { conditions: Vec::new(), key: Vec::new(), categories }));
         self.add_property(building, "label", Type::Text, Level::KEY, Some(1));
         plan.initial = groups
             .iter()
@@ -421,7 +478,7 @@ fn hash_code(values: &[Value]) -> i32 {
 }
 
 /// Of one string's bytes, or of the values as Java's `DataOutput` writes them.
-fn crc32(values: &[Value]) -> i32 {
+fn crc32(values: &[Value]) -> u32 {
     let mut hasher = crc32fast::Hasher::new();
     for value in values {
         match value {
@@ -430,8 +487,12 @@ fn crc32(values: &[Value]) -> i32 {
             Value::Long(value) => hasher.update(&value.to_be_bytes()),
             Value::Float(value) => hasher.update(&value.to_be_bytes()),
             Value::Double(value) => hasher.update(&value.to_be_bytes()),
-            _ => hasher.update(value.as_bytes().unwrap_or_default()),
+            _ if let Some(text) = value.as_bytes() => {
+                hasher.update(&(text.len() as u16).to_be_bytes()[..if values.len() > 1 { 2 } else { 0 }]);
+                hasher.update(text);
+            }
+            _ => {}
         }
     }
-    hasher.finalize() as i32
+    hasher.finalize()
 }

@@ -160,8 +160,7 @@ impl Planner<'_> {
         written: &ast::Expr,
         events: Option<&Name>,
     ) -> Result<(TableAggregate, Type)> {
-        let Some(call) =
-            written.as_function().filter(|call| super::aggregates::NAMES.contains(&call.name.lower().as_str()))
+        let Some(call) = written.as_function().filter(|call| ast::AGGREGATES.contains(&call.name.lower().as_str()))
         else {
             refuse!(written.span, "expected a type, or an aggregate such as count(*) or sum(long)")
         };

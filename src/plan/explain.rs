@@ -116,7 +116,7 @@ impl Pattern {
             Node::Sequence(steps) => {
                 let mut after_repeat = steps.iter().skip_while(|&&(step, _)| !self.repeats(step)).skip(1);
                 steps.iter().any(|&(step, _)| self.piles_up(step))
-                    || after_repeat.any(|&(step, limit)| limit.is_none() && !self.times_out(step))
+                    || after_repeat.any(|(step, limit)| limit.is_none() && !self.times_out(*step))
             }
         }
     }

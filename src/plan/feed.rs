@@ -133,7 +133,8 @@ impl Planner<'_> {
         pattern_filter: Option<usize>,
     ) -> Result<Vec<Expr>> {
         let found = self.catalog.streams[stream].clone();
-        let mut conjuncts = self.partition_conditions(&found.ty);
+        let mut conjuncts: Vec<_> =
+            self.partition_conditions(&found.ty).into_iter().map(|part| self.note_reads(part)).collect();
         conjuncts.extend(self.filter_conditions(filter, alias, &found.ty, tags)?);
         let changes = found.store.is_some() && pattern_filter.is_none();
         let (conditions, partition_key) = Default::default();

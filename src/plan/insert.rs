@@ -36,6 +36,11 @@ impl Columns {
     }
 }
 
+/// Esper names `exists (…)` by its number among the statement's subqueries.
+fn column_name(value: &ast::Expr, subqueries_before: usize) -> String {
+    if let K::Exists(_) = value.kind { format!("subselect_{}", subqueries_before + 1) } else { value.to_string() }
+}
+
 pub(super) fn event_type(name: &str, fields: Vec<(Name, Type)>) -> Result<EventType> {
     let mut seen = std::collections::BTreeSet::new();
     if let Some((repeated, _)) = fields.iter().find(|(name, _)| !seen.insert(name.text.as_str())) {
@@ -84,7 +89,8 @@ impl Planner<'_> {
                     self.place(event, scope)?
                 }
                 _ => {
-                    let name = alias.clone().unwrap_or_else(|| Name { text: self.column_name(value), span });
+                    let name =
+                        alias.clone().unwrap_or_else(|| Name { text: column_name(value, self.subqueries.len()), span });
                     columns.values.push((name, self.column(value, alias.as_ref(), scope)?));
                     continue;
                 }
@@ -114,20 +120,10 @@ impl Planner<'_> {
         self.place(&ast::Expr { kind: K::Name(name.clone()), span: name.span }, scope)
     }
 
-    fn column_name(&self, value: &ast::Expr) -> String {
-        let text = value.to_string();
-        let mut parts = text.split("(subquery at ");
-        let first = parts.next().unwrap_or_default().to_owned();
-        let numbered = parts
-            .zip(self.subqueries.len() + 1..)
-            .map(|(part, number)| format!("subselect_{number}{}", part.split_once(')').unwrap_or_default().1));
-        numbered.fold(first, |name, part| name + &part)
-    }
-
     /// With `into table`, an aggregate that is a whole column feeds the table's column of that name.
     fn column(&mut self, value: &ast::Expr, alias: Option<&Name>, scope: &Scope) -> Result<Typed> {
         let is_aggregate =
-            value.as_function().is_some_and(|call| super::aggregates::NAMES.contains(&call.name.lower().as_str()));
+            value.as_function().is_some_and(|call| ast::AGGREGATES.contains(&call.name.lower().as_str()));
         let Some((table, _, column)) = self.collector.as_mut().and_then(|collector| collector.table.as_mut()) else {
             return self.bind(value, scope);
         };
@@ -180,7 +176,7 @@ impl Planner<'_> {
                 if found.table().is_some() {
                     self.check_context(found.context, name)?;
                 }
-                (fit(columns, &found.ty, name)?, found.ty.clone(), InsertTarget::Store(store))
+                (self.fit(columns, &found.ty, name)?, found.ty.clone(), InsertTarget::Store(store))
             }
             (_, Some(stream)) if let Some(members) = variant => {
                 let (row, ty) = self.own_row(columns)?;
@@ -191,7 +187,7 @@ impl Planner<'_> {
             }
             (_, Some(stream)) => {
                 let ty = self.catalog.streams[stream].ty.clone();
-                (fit(columns, &ty, name)?, ty, InsertTarget::Stream(stream))
+                (self.fit(columns, &ty, name)?, ty, InsertTarget::Stream(stream))
             }
             _ if self.on_demand => return Err(self.catalog.unknown(&[Space::Stream, Space::Table], name)),
             _ => {
@@ -225,34 +221,36 @@ impl Planner<'_> {
         self.catalog.streams.push(Stream { ty, variant, store });
         Ok(self.catalog.streams.len() - 1)
     }
-}
 
-/// A row of an existing type. Fields that no column names are null.
-fn fit(columns: Columns, ty: &Arc<EventType>, target: &Name) -> Result<Expr> {
-    if let [(name, (event, Type::Event(own)))] = &columns.values[..]
-        && ty.shape.find(&name.text).is_none()
-        && own == ty
-    {
-        let members = (0..ty.types.len()).map(|at| Expr::Member(event.clone().into(), ty.shape.field(at)));
-        return Ok(Expr::New(Some(ty.shape.clone()), members.collect()));
-    }
-    let mut values = vec![None; ty.types.len()];
-    for (name, value) in columns.values {
-        let Some(at) = ty.shape.find(&name.text) else {
-            return Err(
-                Problem::new(name.span, format!("`{target}` has no column `{name}`")).suggest(&name.text, ty.names())
-            );
-        };
-        let value = match (&ty.types[at], value) {
-            (wanted @ Type::List(element), (event, found @ Type::Event(_))) if element.accepts(&found) => {
-                let present = Expr::compare(ast::Comparison::IsNot, event.clone(), Expr::NULL);
-                (Expr::Case(vec![present, Expr::New(None, vec![event])]), wanted.clone())
-            }
-            (_, value) => value,
-        };
-        if values[at].replace(assign(value, &ty.types[at], name.span, &format!("`{target}.{name}`"))?).is_some() {
-            refuse!(name.span, "two columns are named `{name}`");
+    /// A row of an existing type. Fields that no column names are null.
+    fn fit(&mut self, columns: Columns, ty: &Arc<EventType>, target: &Name) -> Result<Expr> {
+        if let [(name, (event, Type::Event(own)))] = &columns.values[..]
+            && ty.shape.find(&name.text).is_none()
+            && own == ty
+        {
+            let members = (0..ty.types.len()).map(|at| Expr::Member(event.clone().into(), ty.shape.field(at)));
+            return Ok(Expr::New(Some(ty.shape.clone()), members.collect()));
         }
+        let mut values = vec![None; ty.types.len()];
+        for (name, value) in columns.values {
+            let Some(at) = ty.shape.find(&name.text) else {
+                return Err(Problem::new(name.span, format!("`{target}` has no column `{name}`"))
+                    .suggest(&name.text, ty.names()));
+            };
+            let value = match (&ty.types[at], value) {
+                (Type::List(element), (Expr::Subquery(id, None), row @ Type::Event(_))) if element.accepts(&row) => {
+                    self.as_list(id, row)
+                }
+                (wanted @ Type::List(element), (event, found @ Type::Event(_))) if element.accepts(&found) => {
+                    let present = Expr::compare(ast::Comparison::IsNot, event.clone(), Expr::NULL);
+                    (Expr::Case(vec![present, Expr::New(None, vec![event])]), wanted.clone())
+                }
+                (_, value) => value,
+            };
+            if values[at].replace(assign(value, &ty.types[at], name.span, &format!("`{target}.{name}`"))?).is_some() {
+                refuse!(name.span, "two columns are named `{name}`");
+            }
+        }
+        Ok(Expr::New(Some(ty.shape.clone()), values.into_iter().map(|value| value.unwrap_or(Expr::NULL)).collect()))
     }
-    Ok(Expr::New(Some(ty.shape.clone()), values.into_iter().map(|value| value.unwrap_or(Expr::NULL)).collect()))
 }

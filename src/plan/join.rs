@@ -5,7 +5,7 @@ use super::aggregates::Departures;
 use super::lookup::lookup;
 use super::model::{Join, Origin, Step};
 use super::scope::Scope;
-use crate::epl::ast;
+use crate::epl::ast::{self, Comparison};
 use crate::epl::{Problem, Result, refuse};
 use crate::expr::Expr;
 
@@ -48,7 +48,17 @@ impl Planner<'_> {
             let earlier = if other == 0 { at } else { other.trailing_zeros() as usize };
             edges.push(Edge { streams: [earlier, at + 1], keeps: [join.keeps_left, join.keeps_right], conjuncts });
         }
-        let routes = if edges.iter().any(|edge| edge.keeps.contains(&true)) {
+        let outer = edges.iter().any(|edge| edge.keeps.contains(&true));
+        // In these joins Esper answers `on` from its index alone, where null finds null.
+        for part in edges.iter_mut().flat_map(|edge| &mut edge.conjuncts).filter(|_| outer || !unidirectional.is_empty()) {
+            if let Expr::Compare(op @ Comparison::Equal, _) = part {
+                *op = Comparison::Is;
+            }
+        }
+        let routes = if outer {
+            let required = edges.iter().filter(|edge| edge.keeps == [false; 2]).flat_map(|edge| edge.streams);
+            let present = required.map(|stream| Expr::compare(Comparison::IsNot, Expr::Stream(stream), Expr::NULL));
+            *condition = Expr::all(present.chain(condition.take()).collect());
             (0..count).map(|stream| outer_steps(stream, None, &edges)).collect()
         } else {
             let mut conjuncts: Vec<_> = edges.into_iter().flat_map(|edge| edge.conjuncts).collect();

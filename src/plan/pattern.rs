@@ -15,6 +15,8 @@ pub(super) struct Draft {
     pub pattern: Pattern,
     /// The tags so far, each with its stream and the stream of events that it comes from.
     pub tags: Vec<(Source, usize, usize)>,
+    /// A context's patterns that have a name, and which tags are theirs.
+    pub names: Vec<(String, std::ops::Range<usize>)>,
     /// The stream of the next new tag.
     pub width: usize,
     /// Tags keep whole events, as a context's must.
@@ -23,7 +25,13 @@ pub(super) struct Draft {
 
 impl Draft {
     pub fn scope(&self) -> Scope {
-        Scope::of(self.tags.iter().map(|(source, ..)| source.clone()))
+        let part =
+            |(source, ..): &(Source, usize, usize)| (source.name.clone().unwrap_or_default(), source.place.clone());
+        let named = self
+            .names
+            .iter()
+            .map(|(name, own)| (name.clone(), Place::parts("", self.tags[own.clone()].iter().map(part).collect())));
+        Scope::of(self.tags.iter().map(|(source, ..)| source.clone())).with(named)
     }
 
     pub fn add(&mut self, node: Node) -> usize {
@@ -126,7 +134,7 @@ impl Planner<'_> {
                 let step = |(limit, step): &(Option<ast::Expr>, _)| {
                     Ok((
                         self.pattern(step, draft)?,
-                        limit.as_ref().map(|limit| self.constant_count(limit)).transpose()?,
+                        limit.as_ref().map(|limit| self.whole_number(limit, &Scope::default())).transpose()?,
                     ))
                 };
                 Node::Sequence(steps.iter().map(step).collect::<Result<_>>()?)
@@ -172,11 +180,25 @@ impl Planner<'_> {
                     refuse!(tag.span, "a pattern has at most {} tags", Reads::MAX_STREAMS);
                 }
                 let place = if draft.whole { Place::stream(0, &ty) } else { self.project(Place::arriving(&ty)) };
-                draft.tags.push((Source::tag(&tag.text, place.at(draft.width)), draft.width, stream));
+                // One event's nested events are one match, so its tag is an array.
+                let held = if contained.is_empty() { place.ty.clone() } else { place.ty.clone().list() };
+                draft.tags.push((
+                    Source::tag(&tag.text, place.held_in(Expr::Stream(draft.width), held)),
+                    draft.width,
+                    stream,
+                ));
                 draft.width += 1;
             }
             for (source, at, _) in draft.tags.iter().filter(|(source, ..)| source.name.as_ref() == Some(&tag.text)) {
-                if source.place.ty.event().is_none_or(|known| known.name() != ty.name()) {
+                if source
+                    .place
+                    .ty
+                    .element()
+                    .filter(|_| !contained.is_empty())
+                    .unwrap_or(&source.place.ty)
+                    .event()
+                    .is_none_or(|known| known.name() != ty.name())
+                {
                     refuse!(tag.span, "the tag `{tag}` already stands for {}", source.place.ty);
                 }
                 captures.push((*at, source.place.layout().map_or(Capture::Whole, Capture::Projected)));
@@ -240,8 +262,11 @@ impl Planner<'_> {
         {
             source.place = source.place.held_in(Expr::Stream(*at), source.place.ty.clone().list());
         }
-        let tags = (first_stream..draft.width).collect();
-        Ok(Node::Repeat { low, high, body, until: until.map(|until| self.pattern(until, draft)).transpose()?, tags })
+        let (tags, first_filter): (Vec<_>, _) = ((first_stream..draft.width).collect(), draft.pattern.filters.len());
+        let until = until.map(|until| self.pattern(until, draft)).transpose()?;
+        let conditions = draft.pattern.filters[first_filter..].iter().filter_map(|filter| filter.condition.as_ref());
+        let watched = conditions.map(Expr::reads).any(|reads| tags.iter().any(|tag| reads.streams >> tag & 1 == 1));
+        Ok(Node::Repeat { low, high, body, until, tags, watched })
     }
 
     fn guard(&mut self, body: &ast::Pattern, call: &Call, draft: &mut Draft) -> Result<usize> {

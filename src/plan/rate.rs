@@ -18,9 +18,9 @@ impl Planner<'_> {
             refuse!(output.span, "`when terminated` needs a context whose partitions end");
         }
         Ok(OutputRate {
-            after: output.after.as_ref().map(|after| self.pace(after)).transpose()?,
+            after: output.after.as_ref().map(|after| self.pace(after, true)).transpose()?,
             keep: output.keep,
-            pace: output.rate.as_ref().map(|rate| self.pace(rate)).transpose()?,
+            pace: output.rate.as_ref().map(|rate| self.pace(rate, false)).transpose()?,
             terminated: output
                 .terminated
                 .as_ref()
@@ -29,10 +29,13 @@ impl Planner<'_> {
         })
     }
 
-    fn pace(&mut self, rate: &Rate) -> Result<Pace> {
+    fn pace(&mut self, rate: &Rate, is_delay: bool) -> Result<Pace> {
         let scope = &Scope::default();
         Ok(match rate {
             Rate::Period(period) => Pace::Period(self.duration(period, scope)?),
+            Rate::Events(count) if matches!(count.kind, ast::ExprKind::Int(..=0)) && !is_delay => {
+                refuse!(count.span, "expected at least 1")
+            }
             Rate::Events(count) => Pace::Events(self.number(count, scope)?.0),
             Rate::At(fields) => Pace::At(self.crontab(fields, scope, self.statement.span)?),
             Rate::When(condition, then) => Pace::When(self.when(Some(condition), then)?),

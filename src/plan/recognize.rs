@@ -51,7 +51,8 @@ impl Automaton {
             self.link(&body.last, &body.first);
         }
         if let (true, &[state]) = (single, &body.first[..]) {
-            self.states[state].greedy = Some(greedy);
+            // Esper ranks by `?` and `*`, but not by `+`.
+            self.states[state].greedy = greedy && optional;
         }
         Strand { optional: body.optional || optional, ..body }
     }
@@ -109,6 +110,17 @@ impl Planner<'_> {
             };
             let mut scope = Scope { tested_row: Some(tested), ..scope.clone() };
             scope.sources[at] = Source::new(Some(name), row.at(tested));
+            let places = |variable: usize| {
+                automaton
+                    .states
+                    .iter()
+                    .enumerate()
+                    .filter(move |(_, state)| state.variable == variable)
+                    .map(|(place, _)| place)
+            };
+            // A variable that only comes later in the pattern has no rows yet.
+            let mut variable = 0..;
+            scope.sources.retain(|_| variable.next().is_some_and(|other| places(other).min() <= places(at).max()));
             let condition = self.condition(condition, &scope)?;
             condition.visit(&mut |expr| {
                 if let Expr::Element(rows, back) = expr
@@ -171,7 +183,7 @@ impl Planner<'_> {
                     Some((_, many)) => *many |= repeated,
                     None => automaton.variables.push((name.clone(), repeated)),
                 }
-                automaton.states.push(RowState { variable, next: Vec::new(), accepts: false, greedy: None });
+                automaton.states.push(RowState { variable, next: Vec::new(), accepts: false, greedy: false });
                 Strand {
                     first: vec![automaton.states.len() - 1],
                     last: vec![automaton.states.len() - 1],

@@ -11,7 +11,7 @@ use super::model::{Insert, IntoTable, ResultKind, Results, Slot};
 use super::scope::Scope;
 use crate::epl::ast::{self, Direction, ExprKind as K};
 use crate::epl::{Result, refuse};
-use crate::expr::{EventType, Expr};
+use crate::expr::{EventType, Expr, Look, Row, Shape, Type};
 
 /// A cube of more keys than make this many levels would update that many groups for each event.
 const MAX_LEVELS: usize = 1024;
@@ -69,7 +69,21 @@ impl Planner<'_> {
     }
 
     fn result_clauses(&mut self, select: &ast::Select, scope: &Scope, keys: &[Expr]) -> Result<Selected> {
-        let columns = self.columns(&select.items, scope)?;
+        let keyed = match &scope.sources[..] {
+            [only]
+                if let Some(ty) = only.place.ty.event()
+                    && scope.outer.is_none()
+                    && keys.is_empty() =>
+            {
+                self.partition_keys(ty)
+            }
+            _ => Vec::new(),
+        };
+        let scope = &Scope { columns: keyed, ..scope.clone() };
+        let mut columns = self.columns(&select.items, scope)?;
+        if select.insert.is_none() && scope.outer.is_none() {
+            columns.values.iter_mut().for_each(|(_, value)| self.show_missing_row(value));
+        }
         let shown: Vec<Expr> = columns.values.iter().map(|(_, (value, _))| value.clone()).collect();
         let (wildcard, aliases) = (columns.wildcard, columns.aliases(&select.items));
         let selects_aggregate = self
@@ -80,9 +94,13 @@ impl Planner<'_> {
         let having = self.optional_condition(select.having.as_ref(), scope)?;
         let aggregated = selects_aggregate
             || self.collector.as_ref().is_some_and(|collector| !collector.aggregation.slots.is_empty());
-        let ordering = Scope { columns: aliases, ..scope.clone() };
+        let subqueries = self.subqueries.len();
+        let ordering = Scope { columns: [aliases, scope.columns.clone()].concat(), ..scope.clone() };
         let order = select.order_by.iter().map(|(key, descending)| Ok((self.bind(key, &ordering)?.0, *descending)));
         let order: Vec<_> = order.collect::<Result<_>>()?;
+        if let Some((key, _)) = select.order_by.first().filter(|_| self.subqueries.len() > subqueries) {
+            refuse!(key.span, "`order by` cannot hold a subquery");
+        }
         let Collector { aggregation, table, into_table, arguments, .. } = self.collector.take().unwrap_or_default();
         let mut count = |count: &Option<ast::Expr>| {
             count.as_ref().map(|count| self.whole_number(count, &Scope::default())).transpose()
@@ -136,6 +154,22 @@ impl Planner<'_> {
             into_table,
         };
         Ok(Selected { results, ty, insert })
+    }
+
+    /// Esper shows a table's row, or a subquery's several columns, as a map that is empty when there is no row.
+    fn show_missing_row(&self, (value, ty): &mut super::scope::Typed) {
+        let is_row = match value {
+            Expr::Table(_, Look::Row, _) => true,
+            Expr::Subquery(id, None) => {
+                ty.event().is_some_and(|ty| ty.name().is_empty())
+                    && matches!(self.subqueries[*id].results.row, Expr::New(..))
+            }
+            _ => false,
+        };
+        if is_row {
+            let empty = Expr::constant(Row::new(&Shape::new("", Vec::new()), []));
+            (*value, *ty) = (Expr::Coalesce(vec![value.clone(), empty]), Type::Map);
+        }
     }
 
     /// The sets of keys that one item of `group by` stands for.

@@ -144,8 +144,9 @@ impl Scope {
         scope
     }
 
-    pub fn named(&self, name: &str) -> Option<Place> {
-        self.names.iter().rev().chain(&self.columns).find(|(known, _)| known == name).map(|(_, place)| place.clone())
+    pub fn named(&self, name: &str, or_column: bool) -> Option<Place> {
+        let columns = self.columns.iter().filter(|_| or_column);
+        self.names.iter().rev().chain(columns).find(|(known, _)| known == name).map(|(_, place)| place.clone())
     }
 
     pub fn source(&self, name: &str) -> Option<&Source> {
@@ -213,7 +214,7 @@ impl Planner<'_> {
     }
 
     /// Notes what an expression reads of the arriving event, so that a decoder can skip the rest.
-    fn note_reads(&mut self, expr: Expr) -> Expr {
+    pub(super) fn note_reads(&mut self, expr: Expr) -> Expr {
         expr.visit(&mut |part| match (part, &mut self.fields_read) {
             (Expr::Input(field), Some(names)) if !names.iter().any(|name| **name == *field.name) => {
                 names.push(field.name.to_string())

@@ -54,7 +54,8 @@ impl Planner<'_> {
         let mut condition = self.optional_condition(select.condition.as_ref(), &scope)?;
         let join = self.join(select, &scope, &mut condition)?;
         let selected = self.results(select, &scope, departures)?;
-        let rate = select.output.as_ref().map(|output| self.output_rate(output)).transpose()?;
+        let mut rate = select.output.as_ref().map(|output| self.output_rate(output)).transpose()?;
+        rate.iter_mut().filter(|_| select.from.is_empty()).for_each(|rate| rate.keep = ast::Keep::Snapshot);
         let (results, insert) = (selected.results, selected.insert);
         let mut plan = Select { join, recognize, condition, results, rate, direction: select.direction, insert };
         if let ([stream], true) = (&select.from[..], self.is_plain_stream(&plan)) {

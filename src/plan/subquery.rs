@@ -7,11 +7,11 @@ use super::aggregates::Departures;
 use super::bind::unify;
 use super::catalog::Space;
 use super::lookup::{equality, lookup};
-use super::model::{AggregateFunction, Answer, IndexKey, Lookup, Origin, Owner, ResultKind, Subquery};
+use super::model::{Aggregate, Answer, IndexKey, Lookup, Origin, Owner, ResultKind, Subquery};
 use super::scope::{Place, Scope, Typed};
 use crate::epl::ast::{self, Comparison, ExprKind as K, Name};
 use crate::epl::{Problem, Result, refuse};
-use crate::expr::{Expr, Reads, Type, operators};
+use crate::expr::{Expr, Function, Reads, Type, operators};
 
 impl Planner<'_> {
     pub(super) fn exists(&mut self, select: &ast::Select, scope: &Scope) -> Result<Expr> {
@@ -31,11 +31,18 @@ impl Planner<'_> {
 
     /// A subquery is a list when a list's method follows it, unless its one row is itself a list.
     pub(super) fn subquery_before_dot(&mut self, select: &ast::Select, scope: &Scope, as_list: bool) -> Result<Place> {
-        let (id, mut ty) = self.subquery(select, scope, Answer::Single, false)?;
+        let (id, ty) = self.subquery(select, scope, Answer::Single, false)?;
         if as_list && (ty.element().is_none() || self.subqueries[id].results.kind != ResultKind::RowForAll) {
-            (self.subqueries[id].answer, ty) = (Answer::List, ty.list());
+            return Ok(self.as_list(id, ty).into());
         }
         Ok((Expr::Subquery(id, None), ty).into())
+    }
+
+    /// All of a subquery's rows, which is null if it has none.
+    pub(super) fn as_list(&mut self, id: usize, row: Type) -> Typed {
+        self.subqueries[id].answer = Answer::List;
+        let unless_empty = Function::new("unless empty", |args| args[0].as_list()?.first().map(|_| args[0].clone()));
+        (unless_empty.of(vec![Expr::Subquery(id, None)]), row.list())
     }
 
     /// A named window's name before a list's method stands for its rows.
@@ -68,9 +75,8 @@ impl Planner<'_> {
         let (selected, sought) = (pair.remove(1), pair.remove(0));
         let results = &subquery.results;
         if results.kind != ResultKind::Plain || results.having.is_some() || !selected.reads().only_stream(0) {
-            return Ok(
-                operators::quantified(Comparison::Equal, false, vec![true]).of(vec![sought, Expr::Subquery(id, None)])
-            );
+            return Ok(operators::quantified(Comparison::Equal, false, vec![true], true)
+                .of(vec![sought, Expr::Subquery(id, None)]));
         }
         let key = IndexKey::new(0, [&subquery.lookup.key.equal[..], &[selected]].concat(), None);
         subquery.answer =
@@ -100,8 +106,16 @@ impl Planner<'_> {
         let (owner, collector) = (std::mem::replace(&mut self.owner, Owner::Subquery(id)), self.collector.take());
         let (feed, source) = self.feed(stream, 0)?;
         let scope = Scope { outer: Some(Rc::new(outer.clone())), ..Scope::of([source]) };
-        let conjuncts =
+        let mut conjuncts =
             self.optional_condition(select.condition.as_ref(), &scope)?.map(Expr::into_conjuncts).unwrap_or_default();
+        // Esper answers a correlated `=` from its index alone, where null finds null.
+        for part in &mut conjuncts {
+            if equality(part, |reads: Reads| reads.only_stream(0), |reads| reads.streams == 0 && reads.outer).is_some()
+                && let Expr::Compare(op, _) = part
+            {
+                *op = Comparison::Is;
+            }
+        }
         let lookup = lookup(&conjuncts, 0, 0);
         let unbounded = feed.departures() == Departures::Never;
         let is_key =
@@ -120,9 +134,14 @@ impl Planner<'_> {
             return Err(Problem::new(stream.span, "a subquery's stream needs a window")
                 .help("add one, such as #lastevent or #time(1 min)"));
         }
+        if let (ResultKind::RowPerEvent, [_, second, ..]) = (results.kind, &select.items[..]) {
+            refuse!(
+                second.value.span,
+                "without `group by`, either all of a subquery's columns are aggregates or none is"
+            );
+        }
         let correlated = conjuncts.iter().any(|part| !of_row(part));
-        let remembers =
-            aggregates().any(|aggregate| aggregate.ever || aggregate.function == AggregateFunction::Leaving);
+        let remembers = aggregates().any(Aggregate::outlives_events);
         let keyed = conjuncts.iter().all(|part| of_row(part) || is_key(part))
             && results.kind == ResultKind::RowForAll
             && !remembers;

@@ -34,10 +34,8 @@ impl Planner<'_> {
             );
         }
         let crontab = Crontab { fields: fields.iter().map(|field| self.choice(field, scope)).collect::<Result<_>>()? };
-        let special =
-            |field: usize| matches!(crontab.fields[field], Choice::Last(_) | Choice::Weekday(_) | Choice::LastWeekday);
-        if (special(2) || special(4)) && [2, 4].iter().all(|&field| !matches!(crontab.fields[field], Choice::Any)) {
-            refuse!(span, "with `last` or `weekday` in one of the two fields of days, the other must be `*`");
+        if [2, 4].iter().all(|&field| !matches!(crontab.fields[field], Choice::Any)) {
+            refuse!(span, "one of the days of the month and the days of the week must be `*`");
         }
         if crontab.fields.iter().all(Choice::is_constant) {
             crontab.timetable(&Env::new(&Nowhere)).map_err(|cause| Problem::new(span, cause))?;

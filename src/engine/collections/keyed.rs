@@ -83,6 +83,10 @@ impl<T> Keyed<T> {
         }
     }
 
+    pub fn get_mut(&mut self, id: Id) -> Option<(&Tuple, &mut T)> {
+        self.entries.get_mut(id).map(|(key, item)| (&*key, item))
+    }
+
     /// In no particular order.
     pub fn values_mut(&mut self) -> impl Iterator<Item = &mut T> {
         self.entries.values_mut().map(|(_, item)| item)

@@ -170,6 +170,10 @@ impl<T> List<T> {
         self.items.len()
     }
 
+    pub fn get_mut(&mut self, id: Id) -> Option<&mut T> {
+        self.items.get_mut(id).map(|(item, _)| item)
+    }
+
     /// In no particular order.
     pub fn values_mut(&mut self) -> impl Iterator<Item = &mut T> {
         self.items.slots.iter_mut().flatten().map(|(item, _)| item)

@@ -28,6 +28,10 @@ impl SortKey {
         )
     }
 
+    pub fn is_null(&self) -> bool {
+        matches!(*self.0, [Part::Ascending(Value::Null) | Part::Descending(Reverse(Value::Null))])
+    }
+
     pub fn of(keys: &[(Expr, bool)], env: &Env<'_>) -> SortKey {
         SortKey::new(keys.iter().map(|(key, descending)| (key.eval(env), *descending)))
     }

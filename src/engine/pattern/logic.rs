@@ -164,7 +164,7 @@ impl Run<'_, '_> {
             Node::And(parts) => self.conjunct_true(this, parts, part, tags),
             Node::Or(_) => self.turn_true(parent, tags, done),
             Node::Repeat { until, .. } if *until == Some(part) => self.finish_repeat(this, tags),
-            Node::Repeat { low, high, body, until, .. } => {
+            Node::Repeat { low, high, body, until, tags: repeated, watched } => {
                 let (low, high) = (self.number(parent, low), self.number(parent, high));
                 let matches = &mut self.memory(parent).matches;
                 matches.resize_with(1, Vec::new);
@@ -172,6 +172,15 @@ impl Run<'_, '_> {
                     matches[0].push(tags.clone());
                 }
                 let full = high.is_some_and(|high| matches[0].len() as i64 >= high);
+                if *watched {
+                    let arrays: Vec<_> = repeated.iter().map(|&tag| (tag, array_of(&matches[0], tag))).collect();
+                    let instances = &self.machine.instances;
+                    let ending = instances[parent]
+                        .children
+                        .first()
+                        .filter(|&first| Some(instances[first].node as usize) == *until);
+                    ending.into_iter().for_each(|ending| self.retag(ending, &arrays));
+                }
                 if full && (low == high || until.is_none()) {
                     self.finish_repeat(this, tags);
                 } else if done && !full {
@@ -213,7 +222,11 @@ impl Run<'_, '_> {
         let idle = self.machine.instances[parent].children.first().is_none();
         match node {
             Node::Every { body, .. } => {
-                _ = (!self.is_restarting(parent)).then(|| self.restart(self.handle(parent), *body))
+                if !self.is_restarting(parent) {
+                    // As in Esper, `every-distinct` forgets its keys when its pattern fails.
+                    self.memory(parent).seen = Default::default();
+                    self.restart(self.handle(parent), *body);
+                }
             }
             Node::Not(_) | Node::Wait(_) => {}
             Node::Sequence(steps) => {
@@ -227,19 +240,20 @@ impl Run<'_, '_> {
 
     /// Counts an instance of a step that has a limit. False if there would be too many.
     #[inline]
-    fn count_step(&mut self, id: Id, steps: &[(usize, Option<usize>)], part: usize, change: i64) -> bool {
-        let Some((at, &(_, Some(limit)))) = steps.iter().enumerate().find(|(_, (step, _))| *step == part) else {
+    fn count_step(&mut self, id: Id, steps: &[(usize, Option<Expr>)], part: usize, change: i64) -> bool {
+        let Some((at, (_, limit @ Some(_)))) = steps.iter().enumerate().find(|(_, (step, _))| *step == part) else {
             return true;
         };
+        let limit = self.number(id, limit).unwrap_or(i64::MAX);
         let counts = &mut self.memory(id).counts;
         counts.resize(steps.len(), 0);
-        let allowed = counts[at] + change <= limit as i64;
+        let allowed = change < 0 || counts[at] < limit;
         counts[at] += if allowed { change } else { 0 };
         allowed
     }
 
     #[inline]
-    fn step_true(&mut self, this: Handle, steps: &[(usize, Option<usize>)], part: usize, tags: Tags, done: bool) {
+    fn step_true(&mut self, this: Handle, steps: &[(usize, Option<Expr>)], part: usize, tags: Tags, done: bool) {
         if done {
             self.count_step(this.0, steps, part, -1);
         }
@@ -290,14 +304,15 @@ impl Run<'_, '_> {
         if self.number(this.0, low).is_some_and(|low| (matches.len() as i64) < low) {
             return self.turn_false(this.0);
         }
-        for &tag in repeated {
-            let held = matches.iter().filter_map(|tags| tags.get(tag)).filter(|held| !held.is_null());
-            let events: Vec<_> =
-                held.flat_map(|held| held.as_list().unwrap_or(std::slice::from_ref(held))).cloned().collect();
-            set_tag(&mut tags, tag, (!events.is_empty()).then(|| Value::list(events)).into());
-        }
+        repeated.iter().for_each(|&tag| set_tag(&mut tags, tag, array_of(&matches, tag)));
         self.turn_true(this.0, tags, true);
     }
+}
+
+fn array_of(matches: &[Tags], tag: usize) -> Value {
+    let held = matches.iter().filter_map(|tags| tags.get(tag)).filter(|held| !held.is_null());
+    let events: Vec<_> = held.flat_map(|held| held.as_list().unwrap_or(std::slice::from_ref(held))).cloned().collect();
+    (!events.is_empty()).then(|| Value::list(events)).into()
 }
 
 fn merged(tags: &Tags, other: &Tags) -> Tags {

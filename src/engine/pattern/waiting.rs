@@ -90,27 +90,22 @@ impl Machine {
                 if wanted.contained.is_empty() {
                     captured.extend(wanted.captures.iter().map(|&(_, how)| capture(event, how)));
                 } else {
-                    for nested in
-                        nested_events(&wanted.contained, event.to_row().into(), &env).iter().filter_map(Value::as_row)
-                    {
-                        captured.extend(wanted.captures.iter().map(|&(_, how)| capture(Input::Row(nested), how)));
+                    let nested = nested_events(&wanted.contained, event.to_row().into(), &env);
+                    if nested.is_empty() {
+                        return;
                     }
+                    let all = |how| {
+                        Value::list(
+                            nested.iter().filter_map(Value::as_row).map(|nested| capture(Input::Row(nested), how)),
+                        )
+                    };
+                    captured.extend(wanted.captures.iter().map(|&(_, how)| all(how)));
                 }
             }
             let cancels = matches!(plan.nodes[instance.node as usize], Node::Wait(Wait { wants_timer: true, .. }));
-            let hit = |values: &[Value]| {
-                let mut tags = if cancels { SmallVec::new() } else { instance.tags.clone() };
-                wanted
-                    .captures
-                    .iter()
-                    .zip(values)
-                    .for_each(|(&(tag, _), value)| set_tag(&mut tags, tag, value.clone()));
-                Hit { instance: Handle(id, instance.serial), tags, consume: wanted.consume }
-            };
-            match wanted.captures.len() {
-                0 => self.hits.push(hit(&[])),
-                count => self.hits.extend(captured.chunks(count).map(hit)),
-            }
+            let mut tags = if cancels { SmallVec::new() } else { instance.tags.clone() };
+            wanted.captures.iter().zip(&captured).for_each(|(&(tag, _), value)| set_tag(&mut tags, tag, value.clone()));
+            self.hits.push(Hit { instance: Handle(id, instance.serial), tags, consume: wanted.consume });
         }
     }
 }
@@ -130,6 +125,18 @@ impl Run<'_, '_> {
     pub(super) fn await_event(&mut self, id: Id, filter: usize) {
         let Machine { instances, waiting: Some(waiting), .. } = self.machine else { return };
         waiting.insert(id, key_hash(waiting, self.plan, filter, 1, &self.cx.env().on(&instances[id].tags)));
+    }
+
+    /// Changes tags of an instance and of all below it, which may change the keys that they wait under.
+    pub(super) fn retag(&mut self, id: Id, changes: &[(usize, Value)]) {
+        let Machine { instances, waiting, .. } = self.machine;
+        changes.iter().for_each(|(tag, value)| set_tag(&mut instances[id].tags, *tag, value.clone()));
+        let children: Vec<_> = instances[id].children.ids(|child| instances[child].siblings.next).collect();
+        if let (Some(waiting), Some(filter)) = (waiting, filter_of(self.plan, &instances[id])) {
+            waiting.remove(id);
+            self.await_event(id, filter);
+        }
+        children.into_iter().for_each(|child| self.retag(child, changes));
     }
 
     #[inline]

@@ -23,13 +23,13 @@ pub(super) struct Held {
 }
 
 impl Held {
-    /// Lets a change reach the aggregates while `after` suppresses output.
+    /// Lets a change reach the aggregates, and keeps no row of it.
     pub fn pass_over(&mut self, select: &Select, keep: Keep, groups: &mut Groups, change: &Delta, cx: &mut Cx<'_>) {
-        let unwindowed = keep == Keep::Snapshot
+        let remembers = keep == Keep::Snapshot
             && select.results.kind == Kind::RowPerGroup
             && !cx.plan.feeds.iter().any(|feed| feed.keeps_events());
         process(select, groups, change, cx, |moment, maker, streams, group| {
-            if let (Moment::After, true, Some(id)) = (moment, unwindowed, group) {
+            if let (Moment::Arrived, true, Some(id)) = (moment, remembers, group) {
                 self.groups.insert(maker.groups.key(id).clone(), (streams.into(), false));
             }
         });
@@ -48,6 +48,11 @@ impl Held {
         process(select, groups, &change, cx, |moment, maker, streams, group| {
             let key = group.map(|id| maker.groups.key(id).clone()).unwrap_or_default();
             match (keep, kind.is_per_event(), moment) {
+                (_, false, Moment::Before) if kind == Kind::RowForAll => {
+                    self.rows.old.extend(
+                        (removes && self.rows.old.is_empty()).then(|| maker.row(streams, group, false)).flatten(),
+                    );
+                }
                 (_, false, Moment::Before) => {
                     let is_first = self.groups.insert(key, (streams.into(), true)).is_none();
                     self.rows.old.extend((is_first && removes).then(|| maker.row(streams, group, false)).flatten());
@@ -82,7 +87,7 @@ impl Held {
         cx: &mut Cx<'_>,
     ) -> Output {
         let (plan, mut output) = (&select.results, std::mem::take(&mut self.rows));
-        let unchanged = self.deferred.is_empty() && self.groups.is_empty() && output.is_empty();
+
         for change in std::mem::take(&mut self.deferred) {
             output.append(Output::of_change(select, groups, &change, cx));
         }
@@ -103,9 +108,11 @@ impl Held {
         match (keep, plan.kind) {
             (Keep::Snapshot, _) => output.new.extend(maker.standing(&contents.unwrap_or_default(), select.width())),
             (Keep::First, _) => {}
-            (_, Kind::RowForAll) if unchanged => {
-                output.new.extend(maker.row_of(&[], &[], true));
-                output.old.extend(plan.removes.then(|| maker.row_of(&[], &[], false)).flatten());
+            (_, Kind::RowForAll) => {
+                output.new.extend(output.new.is_empty().then(|| maker.row_of(&[], &[], true)).flatten());
+                output
+                    .old
+                    .extend((plan.removes && output.old.is_empty()).then(|| maker.row_of(&[], &[], false)).flatten());
             }
             (Keep::Last, _) => self.groups = Keyed::default(),
             (_, Kind::RowPerGroup) if plan.removes => self.rows.old = of_groups(&self.groups, false),

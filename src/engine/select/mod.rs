@@ -19,7 +19,7 @@ use super::outbox::Kind;
 use super::recognize::Recognizer;
 use crate::epl::ast::{Direction, Keep};
 use crate::expr::Value;
-use crate::plan::model::{Join, ResultKind, Select};
+use crate::plan::model::{Join, ResultKind, Select, Window};
 
 #[derive(Default, Serialize, Deserialize)]
 pub(super) struct SelectState {
@@ -105,9 +105,7 @@ impl SelectState {
     /// The changes of all the streams of a join.
     pub fn update_join(&mut self, plan: &Select, join_plan: &Join, changes: &[Delta], cx: &mut Cx<'_>) {
         let Some(joined) = join(join_plan, &mut self.sides, changes, plan.wants_removes(), cx) else { return };
-        if !join_plan.unidirectional.is_empty() && plan.results.into_table.is_none() {
-            self.groups = Groups::default();
-        }
+
         if !cx.has_failed() {
             self.process(plan, joined, cx);
         }
@@ -127,15 +125,26 @@ impl SelectState {
             let output = Output::of_change(plan, &mut self.groups, &change, cx);
             return plan.publish(output, cx);
         };
+        // While a batch is being released, it is still what the window holds.
+        let releasing = match cx.plan.feeds.first().and_then(|feed| feed.window.as_ref()) {
+            _ if rate.keep != Keep::Snapshot || plan.join.is_some() || plan.recognize.is_some() => None,
+            Some(Window::Batch(batch)) if batch.time.is_some() || matches!(batch.condition, Some((_, false))) => None,
+            Some(window) if window.is_batch() => Some(change.new.clone()),
+            Some(Window::Accumulating(_)) if change.new.is_empty() => Some(change.old.clone()),
+            _ => None,
+        };
         if state.update(plan, rate, &mut self.groups, change, cx) {
-            self.release(plan, cx);
+            self.release(plan, releasing, cx);
         }
     }
 
     /// Emits what the output rate has held back.
-    fn release(&mut self, plan: &Select, cx: &mut Cx<'_>) {
-        let contents =
-            plan.rate.as_ref().filter(|rate| rate.keep == Keep::Snapshot).and_then(|_| self.contents(plan, cx));
+    fn release(&mut self, plan: &Select, contents: Option<Events>, cx: &mut Cx<'_>) {
+        let contents = plan
+            .rate
+            .as_ref()
+            .filter(|rate| rate.keep == Keep::Snapshot)
+            .and_then(|_| contents.or_else(|| self.contents(plan, cx)));
         if let Some((state, rate)) = self.rate.as_mut().zip(plan.rate.as_ref()) {
             let output = state.held.release(plan, rate.keep, &mut self.groups, contents, cx);
             plan.publish(output, cx);
@@ -165,8 +174,12 @@ impl SelectState {
             let matches = recognizer.expire(recognize, cx);
             self.process(plan, matches, cx);
         }
+        self.output_if_due(plan, cx);
+    }
+
+    pub fn output_if_due(&mut self, plan: &Select, cx: &mut Cx<'_>) {
         if self.rate.as_mut().zip(plan.rate.as_ref()).is_some_and(|(state, rate)| state.on_time(rate, cx)) {
-            self.release(plan, cx);
+            self.release(plan, None, cx);
         }
     }
 
@@ -178,7 +191,7 @@ impl SelectState {
     /// The statement's context partition is ending.
     pub fn terminate(&mut self, plan: &Select, cx: &mut Cx<'_>) {
         if self.rate.as_mut().zip(plan.rate.as_ref()).is_some_and(|(state, rate)| state.terminate(rate, cx)) {
-            self.release(plan, cx);
+            self.release(plan, None, cx);
         }
     }
 }

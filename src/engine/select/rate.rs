@@ -9,7 +9,7 @@ use crate::engine::collections::Keyed;
 use crate::engine::commons::Cx;
 use crate::engine::delta::Delta;
 use crate::engine::groups::Groups;
-use crate::epl::ast::Keep;
+use crate::epl::ast::{Direction, Keep};
 use crate::expr::{Env, Value};
 use crate::plan::model::{OutputRate, Pace, ResultKind, Select, When};
 
@@ -40,7 +40,7 @@ impl Gate {
     fn streams(&self) -> [Value; 5] {
         let [a, b, c, d] =
             [self.counts[0], self.counts[1], self.totals[0], self.totals[1]].map(|count| Value::Int(count as i32));
-        [a, b, c, d, self.last.into()]
+        [a, b, c, d, self.last.unwrap_or(0).into()]
     }
 
     fn meets(&self, when: &When, cx: &Cx<'_>) -> bool {
@@ -116,16 +116,14 @@ impl RateState {
     pub fn new(plan: &OutputRate, cx: &Cx<'_>) -> RateState {
         let (mut state, env) = (RateState { quiet_until: i64::MIN, ..RateState::default() }, cx.env());
         match &plan.after {
-            Some(Pace::Events(count)) => state.quiet_events = count.eval(&env).as_long().unwrap_or(0),
+            // The change that passes the count is itself let through.
+            Some(Pace::Events(count)) => state.quiet_events = count.eval(&env).as_long().unwrap_or(0).saturating_add(1),
             Some(Pace::Period(period)) => state.quiet_until = period.eval(&env).unwrap_or_default().after(cx.now()),
             _ => {}
         }
-        // With no stream to start the clock, or with a partition's end to report at, it starts at once.
+        // The first event starts the clock, unless there are no events.
         let streamless = cx.plan.feeds.iter().all(|feed| matches!(feed.origin, crate::plan::model::Origin::Store(_)));
-        plan.pace
-            .iter()
-            .filter(|_| streamless || plan.terminated.is_some())
-            .for_each(|pace| state.gate.schedule(pace, &env));
+        plan.pace.iter().filter(|_| streamless).for_each(|pace| state.gate.schedule(pace, &env));
         state
     }
 
@@ -138,6 +136,12 @@ impl RateState {
         self.quiet_events > 0 || now < self.quiet_until
     }
 
+    /// Counts events towards `after`, and says whether it is over.
+    fn wait(&mut self, events: i64, now: i64) -> bool {
+        self.quiet_events = (self.quiet_events - events).max(0);
+        !self.is_quiet(now)
+    }
+
     /// Takes a change. True if what is held is now to be released.
     pub fn update(
         &mut self,
@@ -148,23 +152,23 @@ impl RateState {
         cx: &mut Cx<'_>,
     ) -> bool {
         let counts = [&change.new, &change.old].map(|events| (events.len() / select.width()) as i64);
-        if self.quiet_events >= 0 && matches!(plan.after, Some(Pace::Events(_))) {
-            // The change that passes the count is itself let through.
-            self.quiet_events -= counts[0];
-        }
-        if self.is_quiet(cx.now()) || (self.quiet_events == 0 && matches!(plan.after, Some(Pace::Events(_)))) {
-            self.held.pass_over(select, plan.keep, groups, &change, cx);
-            return false;
-        }
         let grouped = matches!(select.results.kind, ResultKind::RowPerGroup | ResultKind::GroupedRowPerEvent);
         if plan.pace.is_none() && plan.terminated.is_none() {
             let output = Output::of_change(select, groups, &change, cx);
-            select.publish(output, cx);
+            if self.wait(output.new.len() as i64, cx.now()) {
+                select.publish(output, cx);
+            }
+        } else if !self.wait(counts[0], cx.now()) {
+            match plan.keep {
+                Keep::All | Keep::Last => self.held.hold(select, plan.keep, groups, change, cx),
+                _ => self.held.pass_over(select, plan.keep, groups, &change, cx),
+            }
         } else if plan.keep == Keep::First && grouped {
             self.first_of_groups(select, plan, groups, &change, cx);
         } else if plan.keep == Keep::First {
             let output = Output::of_change(select, groups, &change, cx);
-            if output.is_empty() && !self.spoken && select.results.having.is_some() {
+            if !self.spoken && (output.is_empty() || (select.direction == Direction::Removes && output.old.is_empty()))
+            {
                 return false;
             }
             if !std::mem::replace(&mut self.spoken, true) {
@@ -201,21 +205,22 @@ impl RateState {
                         return;
                     }
                     let id = self.gates.find_or_insert(key.clone(), Gate::default);
-                    if self.gates[id].lets_through(pace, moment == Moment::Arrived, maker.env)
-                        && passed.insert(key.clone(), ()).is_none()
-                    {
-                        output.new.extend(maker.row(streams, group, true));
-                        let old = before.remove_key(&key).flatten();
-                        output.old.extend(if shows_old && maker.plan.having.is_some() {
+                    if self.gates[id].lets_through(pace, moment == Moment::Arrived, maker.env) {
+                        let old = if shows_old && maker.plan.having.is_some() {
                             maker.row(streams, group, false)
                         } else {
-                            old
-                        });
+                            before.get(&key).cloned().flatten()
+                        };
+                        passed.insert(key, (maker.row(streams, group, true), old));
                     }
                 }
                 _ => {}
             }
         });
+        for (_, (new, old)) in passed.iter() {
+            output.new.extend(new.clone());
+            output.old.extend(old.clone());
+        }
         if let Some(Pace::When(when)) = pace {
             passed.iter().for_each(|_| cx.assign(&when.then, &[]));
         }

@@ -114,6 +114,9 @@ pub(super) fn process(
         let maker = Maker { plan, groups, env: &cx.env() };
         return (0..count).for_each(|event| at(moment(event), &maker, streams(event), None));
     }
+    if select.join.as_ref().is_some_and(|join| !join.unidirectional.is_empty()) {
+        *groups = Groups::default();
+    }
     // The group of each event at each level, and each group that is touched with the last event that touches it.
     let (mut ids, mut touched) = (SmallVec::<[Id; 16]>::new(), SmallVec::<[(Id, usize); 16]>::new());
     for level in 0..aggregation.level_count() {
@@ -130,20 +133,27 @@ pub(super) fn process(
     }
     let maker = Maker { plan, groups, env: &cx.env() };
     touched.iter().for_each(|&(id, event)| at(Moment::Before, &maker, streams(event), Some(id)));
+    if arrivals > 0 {
+        groups.forget_emptied();
+    }
     for event in 0..count {
         let env = Env { inserting: event < arrivals, ..cx.env().on(streams(event)) };
         (0..aggregation.level_count()).for_each(|level| {
             groups.group(ids[level * count + event]).apply(&aggregation.groupings[0], env.inserting, &env)
         });
         groups.apply_local(aggregation, env.inserting, &env);
-        plan.into_table.iter().for_each(|table| cx.accumulate(table, streams(event), event < arrivals));
+        if let Some(table) = &plan.into_table {
+            (0..aggregation.level_count()).for_each(|level| {
+                cx.accumulate(table, aggregation.levels.get(level), streams(event), event < arrivals)
+            });
+        }
     }
     let maker = Maker { plan, groups, env: &cx.env() };
     for level in 0..aggregation.level_count() {
         (0..count).for_each(|event| at(moment(event), &maker, streams(event), Some(ids[level * count + event])));
     }
     touched.iter().for_each(|&(id, event)| at(Moment::After, &maker, streams(event), Some(id)));
-    touched.iter().for_each(|&(id, _)| groups.close(id));
+    touched.iter().for_each(|&(id, _)| groups.close(aggregation, id));
 }
 
 impl Output {

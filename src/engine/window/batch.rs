@@ -37,6 +37,8 @@ impl Batch {
             ..Batch::default()
         };
         if plan.start_eager {
+            // As in Esper, the start itself is then the reference point.
+            batch.origin = None;
             batch.schedule(plan, env.world.now());
         }
         batch

@@ -54,6 +54,8 @@ impl Statistics {
         if !change.is_change() {
             return change;
         }
+        // `size` says nothing when it is the same.
+        let same_size = plan.kind == Statistic::Size && change.new.len() == change.old.len();
         let before = self.latest.take().unwrap_or_else(|| self.row(plan));
         for (events, sign) in [(&change.new, 1), (&change.old, -1)] {
             for event in events {
@@ -66,6 +68,9 @@ impl Statistics {
             self.extras = env.on(from_ref(newest)).tuple(&plan.extras);
         }
         let after = self.latest.insert(self.row(plan)).clone();
+        if same_size {
+            return Delta::default();
+        }
         Delta { new: [after].into_iter().collect(), old: [before].into_iter().collect(), forced: false }
     }
 

@@ -9,9 +9,9 @@ use crate::epl::{Problem, Result, refuse};
 use crate::expr::enumeration::Method;
 use crate::expr::library::{self, LibraryCall};
 use crate::expr::{Expr, Function, Previous, Type, Value};
+use crate::plan::Planner;
 use crate::plan::catalog::Space;
 use crate::plan::scope::{Place, Scope, Source, Typed};
-use crate::plan::{Planner, aggregates};
 
 const BUILT_IN: [&str; 14] = [
     "coalesce",
@@ -45,12 +45,16 @@ impl Planner<'_> {
         let plain = !call.distinct && args.iter().all(|arg| !matches!(arg.kind, K::Named(..)));
         Ok(match (name.lower().as_str(), args) {
             ("min" | "max", [_, _, ..]) if plain => self.extreme(name.is("max"), expr, args, scope)?,
-            (lower, _) if aggregates::NAMES.contains(&lower) => self.aggregate(expr, call, scope)?,
+            (lower, _) if ast::AGGREGATES.contains(&lower) => self.aggregate(expr, call, scope)?,
             ("coalesce", [_, _, ..]) => {
                 let (parts, ty) = unify(self.bind_all(args, scope)?, expr.span)?;
                 (Expr::Coalesce(parts).folded(), ty)
             }
             ("current_timestamp", []) => (Expr::Now, Type::Long),
+            ("event_identity_equals", [_, _]) => {
+                let same = Function::new("same event", |args| Some(args[0].as_row()?.is(args[1].as_row()?).into()));
+                (same.of(self.keys(args, scope)?), Type::Bool)
+            }
             ("istream", []) => (Expr::Inserting, Type::Bool),
             ("exists", [property]) => (self.property_exists(property, scope)?, Type::Bool),
             ("typeof", [value]) => self.type_of(value, scope)?,
@@ -89,7 +93,7 @@ impl Planner<'_> {
             let declared = self.catalog.names(Space::Expression);
             let known = BUILT_IN
                 .into_iter()
-                .chain(aggregates::NAMES)
+                .chain(ast::AGGREGATES)
                 .chain(library::names().map(|name| &name[..]))
                 .chain(declared);
             return Err(Problem::new(name.span, format!("no function is named `{name}`")).suggest(&name.text, known));
@@ -152,7 +156,7 @@ impl Planner<'_> {
         let value = self.bind(property, scope)?;
         let inner = if let K::Dynamic(inner) = &property.kind { inner } else { property };
         let (owner, name) = match (&inner.kind, scope.sources.first()) {
-            _ if value.1 != Type::Any => return Ok(Expr::constant(true)),
+            (K::Name(_), _) if value.1 != Type::Any => return Ok(Expr::constant(true)),
             (K::Name(name), Some(source)) => (source.place.clone(), name),
             (K::Member(of, name), _) => (self.leading(of, scope)?, name),
             _ => return Ok(Expr::compare(ast::Comparison::IsNot, value.0, Expr::NULL)),
@@ -200,7 +204,7 @@ impl Planner<'_> {
     fn of_one_stream<'s>(&mut self, value: &ast::Expr, scope: &'s Scope) -> Result<(Typed, usize, &'s Source)> {
         let bound = match (&value.kind, &scope.sources[..]) {
             (K::Star(None), [only]) => self.value(&only.place),
-            _ => self.bind(value, scope)?,
+            _ => self.bind(value, &Scope { columns: Vec::new(), ..scope.clone() })?,
         };
         let streams = bound.0.reads().streams;
         let reads = |source: &&Source| source.place.stream_index().is_some_and(|stream| streams == 1 << stream);
@@ -280,15 +284,17 @@ impl Planner<'_> {
         }
         let (Some(arg), false) = (call.args.first(), lists.is_empty()) else { return Ok(None) };
         let (value, ty) = self.bind(arg, &inner)?;
-        let mut read = None;
+        let mut read = Vec::new();
         value.visit(&mut |expr| {
             if let Expr::Local(id) = expr
                 && (local..local + 4 * lists.len()).contains(id)
             {
-                read = Some(*id);
+                read.push(*id);
             }
         });
-        let Some(item) = read else { return Ok(None) };
+        let Some(&item) = read.first().filter(|first| read.iter().all(|other| other == *first)) else {
+            return Ok(None);
+        };
         let values = enumerate(Method::ArrayOf, lists.swap_remove((item - local) / 4), None, vec![value], item);
         self.aggregate_of_list(call, (values, ty), &inner).map(Some)
     }

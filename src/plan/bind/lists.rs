@@ -70,7 +70,11 @@ pub(in crate::plan) fn map_list(list: Expr, item: usize, value: Expr) -> Expr {
 impl Planner<'_> {
     pub(super) fn list_method(&mut self, (list, ty): &Typed, call: &Call, scope: &Scope) -> Result<Option<Typed>> {
         let element = ty.element().unwrap_or(ty);
-        let Some(&(name, method, fewest, most)) = METHODS.iter().find(|(name, ..)| call.name.is(name)) else {
+        let Some(&(name, method, fewest, most)) = METHODS
+            .iter()
+            .find(|(name, ..)| call.name.is(name))
+            .filter(|(_, method, ..)| !(matches!(method, M::MinBy | M::MaxBy) && call.args.is_empty()))
+        else {
             return self.collection_method(list.clone(), element, call, scope);
         };
         let takes_value = matches!(
@@ -154,6 +158,9 @@ impl Planner<'_> {
         if names.len() > parameters.len() || names.len() + 2 < parameters.len() {
             refuse!(lambda.span, "this lambda takes from {} to {} parameters", parameters.len() - 2, parameters.len());
         }
+        if let Some(taken) = names.iter().find(|name| scope.names.iter().any(|(known, _)| *known == name.text)) {
+            refuse!(taken.span, "`{taken}` already names a parameter here");
+        }
         let places = parameters.iter().map(|(id, ty)| (Expr::Local(*id), ty.clone()).into());
         self.bind(body, &scope.with(names.iter().map(|name| name.text.clone()).zip(places)))
     }
@@ -176,9 +183,7 @@ impl Planner<'_> {
                 (contains.of(vec![list, self.bind(item, scope)?.0]), Type::Bool)
             }
             ("sorted" | "listreference", []) => (list, element.clone().list()),
-            ("first" | "last" | "window" | "minby" | "maxby" | "firstevent" | "lastevent", args)
-                if let Some(ty) = element.event() =>
-            {
+            ("first" | "last" | "window" | "minby" | "maxby", args) if let Some(ty) = element.event() => {
                 let local = self.fresh_local();
                 let item = crate::plan::scope::Source::new(None, (Expr::Local(local), Type::Event(ty.clone())).into());
                 let (values, ty) = match args.first().filter(|arg| !matches!(arg.kind, K::Star(_))) {
@@ -190,7 +195,7 @@ impl Planner<'_> {
                 let index = args.get(1).map_or(Ok(Expr::constant(0)), |index| self.whole_number(index, scope))?;
                 match name.as_str() {
                     "window" => (values, ty.list()),
-                    "first" | "minby" | "firstevent" => (element_at(values, index), ty),
+                    "first" | "minby" => (element_at(values, index), ty),
                     _ => (from_end.of(vec![values, index]), ty),
                 }
             }

@@ -32,6 +32,7 @@ impl Planner<'_> {
         }
         let value = self.value(&place);
         let result = match &value.1 {
+            Type::List(_) if let Some(found) = self.sorted_method(&value, call, scope)? => Some(found),
             Type::List(_) => self.list_method(&value, call, scope)?,
             Type::Long => self.date_method(value.0.clone(), call, scope)?,
             Type::Event(_) if let Some(start) = self.interval_of(&place) => {

@@ -6,6 +6,7 @@ mod lists;
 mod methods;
 mod names;
 mod operators;
+mod sorted;
 
 pub(super) use lists::map_list;
 pub(super) use operators::{arithmetic, invalid_regex};
@@ -157,9 +158,17 @@ impl Planner<'_> {
             ty.clone()
         } else if ["list", "collection", "set"].contains(&short) {
             Type::Any.list()
-        } else if short.contains('.') || ["bigdecimal", "biginteger", "date", "calendar"].contains(&short) {
+        } else if let big @ ("bigdecimal" | "biginteger") = short.trim_start_matches("java.math.") {
+            let ty = if big == "bigdecimal" { Type::Double } else { Type::Long };
+            self.warn(
+                name.span,
+                &format!("`{name}` is held as a {ty}, with that type's precision"),
+                &format!("declare it {ty}"),
+            );
+            ty
+        } else if short.contains('.') || ["date", "calendar"].contains(&short) {
             return Err(Problem::new(name.span, "Java classes are not supported")
-                .help("use double for decimals, long for dates (epoch milliseconds), or a schema"));
+                .help("use long for dates (epoch milliseconds), or a schema"));
         } else {
             let known = NAMES.iter().map(|(known, _)| *known).chain(self.catalog.names(super::Space::Stream));
             return Err(Problem::new(name.span, format!("no type is named `{name}`")).suggest(&name.text, known));

@@ -50,12 +50,17 @@ impl Planner<'_> {
     fn in_scope(&mut self, name: &Name, scope: &Scope, leads: bool) -> Result<Option<Place>> {
         let source = scope.source(&name.text);
         let aliased = source.is_some_and(|source| source.name.as_ref() == Some(&name.text));
-        if let Some(place) =
-            scope.named(&name.text).or_else(|| source.filter(|_| leads && aliased).map(|s| s.place.clone()))
+        if let Some(place) = scope
+            .named(&name.text, !(leads && aliased))
+            .or_else(|| source.filter(|_| leads && aliased).map(|s| s.place.clone()))
         {
             return Ok(Some(place));
         }
         if let Some(owner) = scope.owner(name)? {
+            if self.catalog.find(Space::Variable, &name.text).is_some() {
+                let problem = Problem::new(name.span, format!("`{name}` is both a property and a variable"));
+                return Err(problem.help("name the stream, and put its name before the property"));
+            }
             return Ok(self.member(&owner.place, &name.text, false));
         }
         match (source, &scope.outer) {

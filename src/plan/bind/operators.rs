@@ -137,9 +137,7 @@ impl Planner<'_> {
         };
         let (mut args, spread) = self.comparands(value, items, scope, span)?;
         if spread.contains(&true) {
-            let any = operators::quantified(Comparison::Equal, false, spread);
-            let known = Expr::compare(Comparison::IsNot, args[0].clone(), Expr::NULL);
-            return Ok(Expr::Case(vec![known, any.of(args)]));
+            return Ok(operators::quantified(Comparison::Equal, false, spread, true).of(args));
         }
         let (value, items) = (args.remove(0), args);
         let constants: Option<Vec<Value>> =
@@ -147,7 +145,7 @@ impl Planner<'_> {
         Ok(match constants {
             Some(set) if set.len() > SHORT_LIST => operators::member_of(set).of(vec![value]),
             _ if items.len() > SHORT_LIST || value.children().len() > 1 => {
-                operators::quantified(Comparison::Equal, false, spread).of([vec![value], items].concat())
+                operators::quantified(Comparison::Equal, false, spread, true).of([vec![value], items].concat())
             }
             _ => {
                 let mut tests: Vec<_> =
@@ -185,7 +183,7 @@ impl Planner<'_> {
         };
         let (args, spread, ty) = spread_comparands(self.bind(value, scope)?, items, span)?;
         check_order(op, &ty, span)?;
-        Ok(operators::quantified(op, all, spread).of(args))
+        Ok(operators::quantified(op, all, spread, matches!(among, Among::Subquery(_))).of(args))
     }
 
     fn range(

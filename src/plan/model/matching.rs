@@ -26,13 +26,15 @@ pub(crate) enum Node {
     And(Vec<usize>),
     Or(Vec<usize>),
     /// Each step with the most instances of it that may wait at once.
-    Sequence(Vec<(usize, Option<usize>)>),
+    Sequence(Vec<(usize, Option<Expr>)>),
+    /// It is `watched` if `until` reads the arrays of its tags while they grow.
     Repeat {
         low: Option<Expr>,
         high: Option<Expr>,
         body: usize,
         until: Option<usize>,
         tags: Vec<usize>,
+        watched: bool,
     },
     Guard {
         body: usize,
@@ -104,5 +106,5 @@ pub(crate) struct RowState {
     pub next: Vec<usize>,
     pub accepts: bool,
     /// Whether, of two matches, the one with more rows here is preferred.
-    pub greedy: Option<bool>,
+    pub greedy: bool,
 }

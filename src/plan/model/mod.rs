@@ -243,6 +243,10 @@ impl Level {
     pub const START_TIME: usize = 2;
     pub const END_TIME: usize = 3;
     pub const FIXED_PROPERTIES: usize = 4;
+
+    pub fn edge(&self, end: bool) -> Option<&Pattern> {
+        if end { &self.end } else { &self.start }.as_ref()
+    }
 }
 
 /// What a new partition's statements see of the events that started it.

@@ -1,9 +1,9 @@
 //! The plan of what a select makes of its events: aggregates, groups, order and the rate of output.
 
 use crate::epl::ast::Keep;
-use crate::expr::Expr;
 use crate::expr::calendar::Duration;
 use crate::expr::crontab::Crontab;
+use crate::expr::{Expr, Type};
 
 /// Expressions, each with whether it descends.
 pub(crate) type SortKeys = Vec<(Expr, bool)>;
@@ -82,10 +82,19 @@ pub(crate) struct Aggregate {
     pub value: Expr,
     /// Sort keys, or the quantity of `rate`.
     pub extras: Vec<Expr>,
+    /// The type of the first sort key.
+    pub key_type: Type,
     pub filter: Option<Expr>,
     pub distinct: bool,
     /// It ignores events that leave.
     pub ever: bool,
+}
+
+impl Aggregate {
+    /// Whether it can have a value after all its events have left.
+    pub fn outlives_events(&self) -> bool {
+        self.ever || matches!(self.function, AggregateFunction::Leaving | AggregateFunction::RateOfTimes)
+    }
 }
 
 #[derive(Clone, Debug, PartialEq)]
