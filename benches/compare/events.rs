@@ -27,7 +27,12 @@ impl Events {
         if !file.exists() {
             eprintln!("generating {}", file.display());
             let partial = file.with_extension("partial");
-            if !Command::new("python3").arg(in_repository("benches/generate.py")).stdout(File::create(&partial)?).status()?.success() {
+            if !Command::new("python3")
+                .arg(in_repository("benches/generate.py"))
+                .stdout(File::create(&partial)?)
+                .status()?
+                .success()
+            {
                 return Err("benches/generate.py failed".into());
             }
             std::fs::rename(partial, &file)?;
@@ -41,7 +46,11 @@ impl Events {
         }
         batches.push(decoder.finish());
         let timed = |batch: RecordBatch| (batch.clone(), batch["ts"].as_primitive::<Int64Type>().values().to_vec());
-        Ok(Events { file, count: batches.iter().map(RecordBatch::num_rows).sum(), batches: batches.into_iter().map(timed).collect() })
+        Ok(Events {
+            file,
+            count: batches.iter().map(RecordBatch::num_rows).sum(),
+            batches: batches.into_iter().map(timed).collect(),
+        })
     }
 
     pub fn start(&self) -> i64 {

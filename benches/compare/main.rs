@@ -44,7 +44,12 @@ fn time_engine(epl: &str, events: &Events) -> Result<(usize, f64)> {
     let (mut alerts, began) = (0, Instant::now());
     for (batch, times) in &events.batches {
         engine.push("Event", batch, times)?;
-        alerts += engine.take_results().iter().flat_map(|results| &results.kinds).filter(|kind| **kind == Kind::Insert).count();
+        alerts += engine
+            .take_results()
+            .iter()
+            .flat_map(|results| &results.kinds)
+            .filter(|kind| **kind == Kind::Insert)
+            .count();
     }
     Ok((alerts, began.elapsed().as_secs_f64()))
 }
@@ -81,20 +86,29 @@ fn main() -> Result<()> {
         return Ok(());
     }
     let esper = esper::run(&events.file, &names.iter().map(|name| workload(name)).collect::<Vec<_>>())?;
-    println!("| Workload | Alerts | Engine | Esper | Ratio | File | Esper | Ratio | Two threads |\n|{}", "---|".repeat(9));
+    println!(
+        "| Workload | Alerts | Engine | Esper | Ratio | File | Esper | Ratio | Two threads |\n|{}",
+        "---|".repeat(9)
+    );
     let mut logs = [0.0; 3];
     for ((name, (alerts, engine)), esper) in names.iter().zip(own).zip(esper) {
         let [one, two] = [1, 2].map(|threads| fastest(|| time_file(&workload(name), &events.file, threads)));
         let (one, two) = (one?, two?);
         if [alerts, one.0, two.0] != [esper.alerts; 3] {
-            let counts = format!("{alerts} in the engine, {} and {} from the file, {} on Esper", one.0, two.0, esper.alerts);
+            let counts =
+                format!("{alerts} in the engine, {} and {} from the file, {} on Esper", one.0, two.0, esper.alerts);
             return Err(format!("{name}: the alert counts differ: {counts}").into());
         }
         let ratios = [engine / esper.engine, rate(one.1) / esper.file, one.1 / two.1];
         logs.iter_mut().zip(ratios).for_each(|(sum, ratio)| *sum += ratio.ln());
         println!(
             "| {name} | {alerts} | {engine:.2} | {:.2} | {:.1} | {:.2} | {:.2} | {:.1} | {:.2} |",
-            esper.engine, ratios[0], rate(one.1), esper.file, ratios[1], ratios[2]
+            esper.engine,
+            ratios[0],
+            rate(one.1),
+            esper.file,
+            ratios[1],
+            ratios[2]
         );
     }
     let [engine, file, threads] = logs.map(|sum| (sum / names.len() as f64).exp());

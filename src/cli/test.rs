@@ -4,6 +4,8 @@ use std::io::Write;
 use std::path::{Path, PathBuf};
 use std::process::ExitCode;
 
+use espial_connectors::file::read_text;
+
 use crate::scenario::{self, Way};
 
 #[derive(clap::Args)]
@@ -32,7 +34,7 @@ pub fn run(args: Args) -> ExitCode {
     let ways = if args.thorough { &Way::ALL[..] } else { &[Way::AsWritten] };
     let (mut passed, mut failed, mut out) = (0, 0, std::io::stdout().lock());
     for file in &files {
-        let text = scenario::read(file).and_then(|text| if args.update { update(file, &text) } else { Ok(text) });
+        let text = read_text(file).and_then(|text| if args.update { update(file, &text) } else { Ok(text) });
         match text.and_then(|text| scenario::check(file, &text, ways)) {
             Ok(outcome) => {
                 passed += outcome.passed;

@@ -50,7 +50,9 @@ impl Planner<'_> {
         }
         let outer = edges.iter().any(|edge| edge.keeps.contains(&true));
         // In these joins Esper answers `on` from its index alone, where null finds null.
-        for part in edges.iter_mut().flat_map(|edge| &mut edge.conjuncts).filter(|_| outer || !unidirectional.is_empty()) {
+        for part in
+            edges.iter_mut().flat_map(|edge| &mut edge.conjuncts).filter(|_| outer || !unidirectional.is_empty())
+        {
             if let Expr::Compare(op @ Comparison::Equal, _) = part {
                 *op = Comparison::Is;
             }

@@ -46,8 +46,3 @@ pub(crate) fn update(path: &Path, text: &str) -> Result<String, String> {
     }
     Ok(if text.contains("\r\n") { lines.concat().replace('\n', "\r\n") } else { lines.concat() })
 }
-
-pub(crate) fn read(path: &Path) -> Result<String, String> {
-    let text = std::fs::read_to_string(path).map_err(|cause| format!("cannot read {}: {cause}", path.display()))?;
-    Ok(text.trim_start_matches('\u{feff}').to_owned())
-}
