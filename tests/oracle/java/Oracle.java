@@ -146,7 +146,12 @@ public final class Oracle {
     private void print(char sign, EPStatement statement, EventBean[] rows) {
         if (rows == null) return;
         long now = rig.runtime.getEventService().getCurrentTime();
-        for (EventBean row : rows) OUT.append(sign + " " + statement.getName() + " " + now + " " + text(row) + "\n");
+        try {
+            for (EventBean row : rows) OUT.append(sign + " " + statement.getName() + " " + now + " " + text(row) + "\n");
+        } catch (RuntimeException | LinkageError fault) {
+            // Esper swallows what a listener throws, and the row would vanish without a trace.
+            OUT.append("# oracle: unreadable row: ").append(firstLine(fault)).append('\n');
+        }
     }
 
     private void send(String[] typeAndJson) throws Exception {
@@ -191,6 +196,7 @@ public final class Oracle {
     }
 
     private static String text(EventBean row) {
+        if (row == null) OUT.append("# oracle: a null row\n");
         return JSON.valueToTree(plain(row)).toString();
     }
 
