@@ -8,7 +8,7 @@ use serde::{Deserialize, Serialize};
 
 use super::alert::{self, Emit};
 use super::entry::{Change, Entry, Mark, Origin, Rows, Timing};
-use super::order::{Admission, Buffer, Chunk, Lane, Tally};
+use super::order::{Admission, Buffer, Chunk, LEAP, Lane, Tally};
 use crate::engine::{Deployment, Engine, Error, Input};
 
 /// Bounds the alerts that one advance can pile up.
@@ -209,8 +209,9 @@ impl Machine {
 
     fn remove_source(&mut self, name: &str) {
         let lanes = self.state.intakes.get(name).map(|intake| Vec::from_iter(intake.lanes.keys().cloned()));
+        let horizon = self.state.mark.map_or(i64::MAX, |mark| mark.wall + LEAP);
         for lane in lanes.unwrap_or_default() {
-            self.in_lane(name.to_owned(), lane, |lane, to| lane.settle(i64::MIN, to));
+            self.in_lane(name.to_owned(), lane, |lane, to| lane.settle(horizon, to));
         }
         self.state.intakes.remove(name);
         self.state.sources.remove(name);

@@ -15,29 +15,15 @@ use crate::runtime::entry::{Rows, Timing};
 /// How far past the lateness an event may be ahead of the newest before it needs others to agree.
 pub(in crate::runtime) const LEAP: i64 = 10 * 60_000;
 /// The events that are asked. A tie is agreement.
-const JURY: u8 = 8;
+const JURY: usize = 8;
 
 #[derive(Default, Serialize, Deserialize)]
 pub(in crate::runtime) struct Lane {
     newest: Option<i64>,
     lateness: i64,
     drop_late: bool,
-    suspects: VecDeque<Suspect>,
-    /// The newest time before the first suspect, and so the time it takes if it is wrong.
-    anchor: Option<i64>,
-}
-
-#[derive(Serialize, Deserialize)]
-struct Suspect {
-    event: Chunk,
-    agree: u8,
-    disagree: u8,
-}
-
-impl Suspect {
-    fn time(&self) -> i64 {
-        self.event.rows.times[0]
-    }
+    /// A suspect and the events that came after it, one to a chunk.
+    waiting: VecDeque<Chunk>,
 }
 
 /// What became of a source's events.
@@ -75,11 +61,11 @@ pub(in crate::runtime) struct Admission<'a> {
 impl Lane {
     /// No event still to come counts as happening before this.
     pub fn watermark(&self) -> Option<i64> {
-        if self.suspects.is_empty() { self.newest } else { self.anchor }.map(|time| time - self.lateness)
+        self.newest.map(|newest| newest - self.lateness)
     }
 
     pub fn has_suspects(&self) -> bool {
-        !self.suspects.is_empty()
+        !self.waiting.is_empty()
     }
 
     pub fn admit(&mut self, stream: &str, rows: Rows, timing: Timing, to: &mut Admission<'_>) {
@@ -91,39 +77,23 @@ impl Lane {
         let writer = RowWriter::new(&rows.batch);
         let mut placed = Vec::with_capacity(rows.times.len());
         for (row, &ts) in (0u32..).zip(&rows.times) {
-            let leaps = self.leaps(ts, to.clock);
-            if let Some(sane) =
-                self.newest.max(to.clock).filter(|it| leaps && ts > timing.horizon && *it <= timing.horizon)
-            {
-                to.tally.ahead += 1;
-                placed.push((sane, row));
+            if self.waiting.is_empty() && !self.leaps(ts, to.clock) {
+                placed.extend(self.place(stream, ts, to, || writer.text(row as usize)).map(|time| (time, row)));
                 continue;
             }
-            for suspect in &mut self.suspects {
-                let votes = if ts >= suspect.time() - self.lateness - LEAP {
-                    &mut suspect.agree
-                } else {
-                    &mut suspect.disagree
-                };
-                *votes = votes.saturating_add(1);
+            // The rows so far arrived before this one.
+            if !placed.is_empty() {
+                to.buffer.add(stream, gather(&rows.batch, std::mem::take(&mut placed)), true);
             }
-            if leaps {
-                if self.suspects.is_empty() {
-                    self.anchor = self.newest;
-                }
-                let event = to.buffer.chunk(stream, gather(&rows.batch, vec![(ts, row)]), true);
-                self.suspects.push_back(Suspect { event, agree: 0, disagree: 0 });
-            } else {
-                placed.extend(self.place(stream, ts, to, || writer.text(row as usize)).map(|time| (time, row)));
-            }
-            self.review(to, |it| (it.agree >= JURY / 2 || it.disagree > JURY / 2).then_some(it.agree >= JURY / 2));
+            self.waiting.push_back(to.buffer.chunk(stream, gather(&rows.batch, vec![(ts, row)]), true));
+            self.review(timing.horizon, false, to);
         }
         to.buffer.add(stream, gather(&rows.batch, placed), true);
     }
 
     /// Judges the suspects by the events that have come so far.
     pub fn settle(&mut self, horizon: i64, to: &mut Admission<'_>) {
-        self.review(to, |it| Some(it.agree >= it.disagree && (it.time() <= horizon || it.agree > 0)));
+        self.review(horizon, true, to);
     }
 
     fn leaps(&self, ts: i64, clock: Option<i64>) -> bool {
@@ -131,12 +101,12 @@ impl Lane {
     }
 
     fn floor(&self, clock: Option<i64>) -> Option<i64> {
-        self.newest.map(|newest| newest - self.lateness).max(clock)
+        self.watermark().max(clock)
     }
 
     /// The usual case, in which every event keeps its time and its place.
     fn is_orderly(&self, times: &[i64], clock: Option<i64>) -> bool {
-        self.suspects.is_empty()
+        self.waiting.is_empty()
             && times.first().is_none_or(|first| !self.leaps(*first, clock) && Some(*first) >= self.floor(clock))
             && times.windows(2).all(|pair| (0..=LEAP).contains(&(pair[1] - pair[0])))
     }
@@ -156,13 +126,26 @@ impl Lane {
         (!self.drop_late).then_some(time)
     }
 
-    /// Resolves suspects from the front for as long as `believe` has a verdict.
-    fn review(&mut self, to: &mut Admission<'_>, believe: impl Fn(&Suspect) -> Option<bool>) {
-        while let Some(suspect) = self.suspects.front() {
-            let ts = suspect.time();
-            let Some(believed) = (if self.leaps(ts, to.clock) { believe(suspect) } else { Some(true) }) else { return };
-            let Some(Suspect { mut event, .. }) = self.suspects.pop_front() else { return };
-            let neighbours = self.anchor.max(to.clock).or_else(|| self.suspects.iter().map(Suspect::time).min());
+    /// Whether the first waiting event's time is believed, or `None` if more events must be heard first.
+    fn verdict(&self, ts: i64, horizon: i64, last_chance: bool, clock: Option<i64>) -> Option<bool> {
+        if !self.leaps(ts, clock) {
+            return Some(true);
+        }
+        if ts > horizon && self.newest.max(clock).is_some_and(|known| known <= horizon) {
+            return Some(false);
+        }
+        let jury = self.waiting.iter().skip(1).take(JURY);
+        let agree = jury.clone().filter(|it| it.rows.times[0] >= ts - self.lateness - LEAP).count();
+        let disagree = jury.count() - agree;
+        (last_chance || agree >= JURY / 2 || disagree > JURY / 2).then_some(agree >= disagree)
+    }
+
+    /// Lets the waiting events go, for as long as the first has a verdict.
+    fn review(&mut self, horizon: i64, last_chance: bool, to: &mut Admission<'_>) {
+        while let Some(ts) = self.waiting.front().map(|event| event.rows.times[0]) {
+            let Some(believed) = self.verdict(ts, horizon, last_chance, to.clock) else { return };
+            let Some(mut event) = self.waiting.pop_front() else { return };
+            let neighbours = self.newest.max(to.clock).or_else(|| self.waiting.iter().map(|it| it.rows.times[0]).min());
             let time = match neighbours.filter(|_| !believed) {
                 Some(time) => {
                     to.tally.ahead += 1;
@@ -174,7 +157,6 @@ impl Lane {
                 event.rows.times[0] = time;
                 to.buffer.insert(event);
             }
-            self.anchor = self.newest;
         }
     }
 }
