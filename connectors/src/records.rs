@@ -102,22 +102,22 @@ impl Decoding {
             return Err(format!("the record has no time: {} is missing", names.join(" or ")));
         };
         read_time(batch.column(*index), row, self.zone).map_err(|found| {
-            format!("field {}: expected epoch milliseconds or an RFC 3339 time, found {found}", name(index))
+            format!("field {}: expected an epoch time or an RFC 3339 time, found {found}", name(index))
         })
     }
 }
 
 /// On failure, returns the value as text.
 fn read_time(column: &ArrayRef, row: usize, zone: Tz) -> Result<i64, String> {
+    let from_double = |number: f64| number.is_finite().then(|| time::from_epoch(number as i64, number.fract()));
     let time = match column.data_type() {
-        DataType::Int64 => column.as_primitive::<Int64Type>().value(row),
-        DataType::Int32 => column.as_primitive::<Int32Type>().value(row).into(),
-        DataType::Float64 => column.as_primitive::<Float64Type>().value(row) as i64,
+        DataType::Int64 => time::from_epoch(column.as_primitive::<Int64Type>().value(row), 0.0),
+        DataType::Int32 => time::from_epoch(column.as_primitive::<Int32Type>().value(row).into(), 0.0),
+        DataType::Float64 => from_double(column.as_primitive::<Float64Type>().value(row)).ok_or("an infinity")?,
         _ => {
             let text = column.as_string::<i32>().value(row).trim_matches('"');
-            let number = text.parse::<f64>().ok().filter(|number| number.is_finite()).map(|number| number as i64);
-            number
-                .or_else(|| time::parse(text, zone))
+            let whole = text.parse().ok().map(|whole| time::from_epoch(whole, 0.0));
+            (whole.or_else(|| from_double(text.parse().ok()?)).or_else(|| time::parse(text, zone)))
                 .ok_or_else(|| format!("{:?}", &text[..text.floor_char_boundary(40)]))?
         }
     };
@@ -177,8 +177,10 @@ impl RecordDecoder {
             Builder::Syslog(builder) => builder.finish(),
         };
         if let Some(first) = self.decoding.time_columns.first() {
+            let is_syslog = matches!(self.builder, Builder::Syslog(_));
+            let is_millis = |t: &i64| time::VALID.contains(t) && (is_syslog || time::from_epoch(*t, 0.0) == *t);
             match batch.column(*first).as_primitive_opt::<Int64Type>() {
-                Some(longs) if longs.null_count() == 0 && longs.values().iter().all(|t| time::VALID.contains(t)) => {
+                Some(longs) if longs.null_count() == 0 && longs.values().iter().all(is_millis) => {
                     self.times.copy_from_slice(longs.values());
                 }
                 _ => batch = self.read_times(&batch),

@@ -174,6 +174,7 @@ impl Machine {
             buffer: &mut self.state.buffer,
             tally: &mut intake.tally,
             clock: self.state.prelude.is_none().then(|| self.engine.now()),
+            wall: self.state.mark.filter(|_| self.state.sources.contains_key(&source)).map(|mark| mark.wall),
             late: self.reads_late.then(Vec::new),
         };
         judge(intake.lanes.entry(lane).or_default(), &mut admission);

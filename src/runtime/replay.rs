@@ -213,6 +213,9 @@ impl Replay {
             _ if after_bracket.is_some_and(|rest| rest.is_empty() || rest.starts_with(b"{")) => {
                 Err("it is a JSON array; give one object a line, as `jq -c '.[]'` does".into())
             }
+            _ if !beginning.contains(&b'\n') && beginning.trim_ascii_end().contains(&b'\r') => {
+                Err("its lines end with a carriage return alone; pipe it through `tr '\\r' '\\n'`".into())
+            }
             ("csv" | "tsv", _) => Err("CSV is not supported; give JSON Lines or syslog".into()),
             ("json" | "jsonl" | "ndjson", _) => Ok(FormatName::Json),
             _ if beginning.starts_with(b"{") => Ok(FormatName::Json),

@@ -72,6 +72,7 @@ fn files_saved_on_windows_read_the_same() {
     for input in [utf16(events), format!("\u{feff}{events}").into_bytes()] {
         assert_eq!(field(&folder.espial("run e.epl", input).alerts(), "n"), json!([1, 2]));
     }
+    folder.espial("run e.epl", events.replace('\n', "")).assert_fails(1, "carriage return");
 }
 
 #[test]

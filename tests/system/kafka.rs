@@ -47,13 +47,14 @@ fn json_from_kcat_gives_alerts_that_kcat_reads() {
 #[ignore = "needs Kafka and kcat; scripts/test runs it"]
 fn partitions_are_merged_by_time_and_an_idle_one_does_not_stall_the_clock() {
     let (broker, folder) = (Broker::start(), Folder::with(&[("l.epl", LINKS)]));
-    // Each host goes down in one partition and up in another, hours of events apart. The third is empty.
+    // Each host goes down in one partition and up in another, so both must be read in step.
     let hosts = || (0..3000).map(|n| (1_600_000_000_000 + n * 5000, n.to_string(), n % 100 == 0));
     let downs = String::from_iter(hosts().map(|(ts, host, _)| link(ts, &host, "down")));
     let ups = String::from_iter(hosts().filter(|it| !it.2).map(|(ts, host, _)| link(ts + 14_000, &host, "up")));
     let last = link(1_600_015_000_000, "last", "down");
     broker.produce("links", 0, &(downs.clone() + &last));
     broker.produce("links", 1, &ups);
+    broker.produce("links", 2, &link(4_102_444_800_000, "wrong date", "up"));
     let server = Server::start(&folder);
     server.deploy("l", LINKS);
     let dated = json!({"time_field": "ts", "start": "earliest", "lateness": "1s"});
@@ -62,7 +63,30 @@ fn partitions_are_merged_by_time_and_an_idle_one_does_not_stall_the_clock() {
     folder.write("ups", ups);
     let replayed = folder.espial("run l.epl --input - --input ups --drain 15s", downs + &last).alerts();
     assert_eq!(without_ids(&live), without_ids(&replayed));
-    assert_eq!(server.get("/v1/sources/links")["health"]["late"], 0);
+    let health = server.get("/v1/sources/links")["health"].take();
+    assert_eq!([&health["late"], &health["ahead"]], [0, 1]);
+    drop(server);
+    a_partition_far_ahead_waits_in_the_broker(&broker);
+}
+
+fn a_partition_far_ahead_waits_in_the_broker(broker: &Broker) {
+    let event = |ts: i64, pad: &str| format!("{{\"ts\":{ts},\"pad\":\"{pad}\"}}\n");
+    let pad = "x".repeat(100_000);
+    broker.produce("wide", 0, &String::from_iter((1..=2000).map(|ts| event(ts, &pad))));
+    let folder = Folder::with(&[]);
+    let server = Server::start(&folder);
+    server.deploy("e", "create schema E(ts long, pad string); @name('echo') select ts from E;");
+    let dated = json!({"time_field": "ts", "start": "earliest", "idle": "1h"});
+    server.expect(201, "PUT /v1/sources/wide", source(broker, "wide", "E", dated));
+    let received = || server.get("/v1/sources/wide")["health"]["received"].as_u64().unwrap();
+    let stalled = until("the reading to pause", || {
+        let before = received();
+        pause(2000);
+        (before > 300 && received() == before).then_some(before)
+    });
+    assert!(stalled < 2000);
+    (1..3).for_each(|partition| broker.produce("wide", partition, &event(5000, "")));
+    assert_eq!(field(&server.await_alerts("echo", 2000), "ts"), json!(Vec::from_iter(1..=2000)));
 }
 
 #[test]

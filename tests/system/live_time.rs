@@ -61,3 +61,14 @@ fn late_and_future_events_are_counted_and_leave_the_clock_alone() {
     let lines = server.await_alerts("line", 26);
     assert_eq!((lines.len(), &lines[25]["time"]), (26, &json!("2020-01-01T00:04:11.000Z")));
 }
+
+#[test]
+fn a_lone_first_event_from_the_future_does_not_start_the_clock_there() {
+    let folder =
+        Folder::with(&[("espial.toml", "[sources.s]\ntype = 'syslog'\ntcp = '127.0.0.1:0'\ntime_field = 'ts'")]);
+    let server = Server::start(&folder);
+    server.deploy("s", SILENCE);
+    server.send_syslog("s", &line("2099-01-01T00:00:00", "future"));
+    assert!(millis(&server.await_alerts("line", 1)[0]) <= chrono::Utc::now().timestamp_millis());
+    server.await_health("sources/s", "ahead", 1);
+}

@@ -104,3 +104,13 @@ fn inputs_are_merged_by_time_whichever_field_holds_it() {
     let alerts = folder.espial("run r.epl --input B=- --time-field seen", a).alerts();
     assert_eq!(Vec::from_iter(alerts.iter().map(millis)), [1000, 3000]);
 }
+
+#[test]
+fn a_time_may_be_in_any_usual_unit() {
+    let folder = Folder::with(&[("e.epl", &ECHO.replace("ts long, ", ""))]);
+    let spellings = ["1700000000.25", "1700000000250", "1700000000250000", "1700000000250000000", "\"1700000000250\""];
+    let alerts = folder.espial("run e.epl", spellings.map(|ts| format!("{{\"ts\":{ts}}}\n")).concat());
+    assert_eq!(Vec::from_iter(alerts.alerts().iter().map(millis)), [1_700_000_000_250; 5]);
+    assert!(!alerts.err.contains("late") && !alerts.err.contains("ahead"), "{}", alerts.err);
+    assert_eq!(echoed("", &[1_700_000_000]).0, [(1, 1_700_000_000_000)]);
+}

@@ -315,7 +315,7 @@ fn integer<T: TryFrom<i64>>(json: &mut Jiter<'_>, peek: Peek, expected: &str) ->
 fn date(json: &mut Jiter<'_>, zone: Tz) -> Result<i64, Fault> {
     let start = json.current_index();
     let time = crate::time::parse(json.known_str()?, zone);
-    time.ok_or_else(|| Fault::found("epoch milliseconds or an RFC 3339 time", json.slice_to_current(start)))
+    time.ok_or_else(|| Fault::found("an epoch time or an RFC 3339 time", json.slice_to_current(start)))
 }
 
 fn value_text<'j>(json: &mut Jiter<'j>, peek: Peek) -> Result<&'j str, Fault> {

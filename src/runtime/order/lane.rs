@@ -54,6 +54,8 @@ pub(in crate::runtime) struct Admission<'a> {
     pub tally: &'a mut Tally,
     /// `None` before the first event.
     pub clock: Option<i64>,
+    /// The last resort for an event whose time is not believed. A replay has none.
+    pub wall: Option<i64>,
     /// `None` if no statement reads `Late`.
     pub late: Option<Vec<LateEvent>>,
 }
@@ -127,26 +129,34 @@ impl Lane {
     }
 
     /// Whether the first waiting event's time is believed, or `None` if more events must be heard first.
-    fn verdict(&self, ts: i64, horizon: i64, last_chance: bool, clock: Option<i64>) -> Option<bool> {
-        if !self.leaps(ts, clock) {
+    fn verdict(&self, ts: i64, horizon: i64, last_chance: bool, to: &Admission<'_>) -> Option<bool> {
+        if !self.leaps(ts, to.clock) {
             return Some(true);
         }
-        if ts > horizon && self.newest.max(clock).is_some_and(|known| known <= horizon) {
+        if ts > horizon
+            && self.newest.max(to.clock).or_else(|| to.buffer.first_dated_time()).is_some_and(|it| it <= horizon)
+        {
             return Some(false);
         }
         let jury = self.waiting.iter().skip(1).take(JURY);
         let agree = jury.clone().filter(|it| it.rows.times[0] >= ts - self.lateness - LEAP).count();
         let disagree = jury.count() - agree;
-        (last_chance || agree >= JURY / 2 || disagree > JURY / 2).then_some(agree >= disagree)
+        let believed = agree >= disagree && (agree > 0 || ts <= horizon);
+        (last_chance || agree >= JURY / 2 || disagree > JURY / 2).then_some(believed)
+    }
+
+    /// The time for an event whose own is not believed.
+    fn neighbours_time(&self, to: &Admission<'_>) -> Option<i64> {
+        let following = self.waiting.iter().map(|event| event.rows.times[0]);
+        self.newest.max(to.clock).or_else(|| following.chain(to.buffer.first_dated_time()).chain(to.wall).min())
     }
 
     /// Lets the waiting events go, for as long as the first has a verdict.
     fn review(&mut self, horizon: i64, last_chance: bool, to: &mut Admission<'_>) {
         while let Some(ts) = self.waiting.front().map(|event| event.rows.times[0]) {
-            let Some(believed) = self.verdict(ts, horizon, last_chance, to.clock) else { return };
+            let Some(believed) = self.verdict(ts, horizon, last_chance, to) else { return };
             let Some(mut event) = self.waiting.pop_front() else { return };
-            let neighbours = self.newest.max(to.clock).or_else(|| self.waiting.iter().map(|it| it.rows.times[0]).min());
-            let time = match neighbours.filter(|_| !believed) {
+            let time = match (!believed).then(|| self.neighbours_time(to)).flatten() {
                 Some(time) => {
                     to.tally.ahead += 1;
                     Some(time)
