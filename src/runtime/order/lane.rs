@@ -72,14 +72,14 @@ impl Lane {
 
     pub fn admit(&mut self, stream: &str, rows: Rows, timing: Timing, to: &mut Admission<'_>) {
         (self.lateness, self.drop_late) = (timing.lateness, timing.drop_late);
-        if self.is_orderly(&rows.times, to.clock) {
+        if self.is_orderly(&rows.times, to) {
             self.newest = self.newest.max(rows.times.last().copied());
             return to.buffer.add(stream, rows, true);
         }
         let writer = RowWriter::new(&rows.batch);
         let mut placed = Vec::with_capacity(rows.times.len());
         for (row, &ts) in (0u32..).zip(&rows.times) {
-            if self.waiting.is_empty() && !self.leaps(ts, to.clock) {
+            if self.waiting.is_empty() && !self.leaps(ts, to) {
                 placed.extend(self.place(stream, ts, to, || writer.text(row as usize)).map(|time| (time, row)));
                 continue;
             }
@@ -98,8 +98,13 @@ impl Lane {
         self.review(horizon, true, to);
     }
 
-    fn leaps(&self, ts: i64, clock: Option<i64>) -> bool {
-        self.newest.max(clock).is_none_or(|known| ts > known + self.lateness + LEAP)
+    /// A time that is believed: the lane's own, the clock's, or before either exists another lane's.
+    fn known(&self, to: &Admission<'_>) -> Option<i64> {
+        self.newest.max(to.clock).or_else(|| to.buffer.first_dated_time())
+    }
+
+    fn leaps(&self, ts: i64, to: &Admission<'_>) -> bool {
+        self.known(to).is_none_or(|known| ts > known + self.lateness + LEAP)
     }
 
     fn floor(&self, clock: Option<i64>) -> Option<i64> {
@@ -107,9 +112,9 @@ impl Lane {
     }
 
     /// The usual case, in which every event keeps its time and its place.
-    fn is_orderly(&self, times: &[i64], clock: Option<i64>) -> bool {
+    fn is_orderly(&self, times: &[i64], to: &Admission<'_>) -> bool {
         self.waiting.is_empty()
-            && times.first().is_none_or(|first| !self.leaps(*first, clock) && Some(*first) >= self.floor(clock))
+            && times.first().is_none_or(|first| !self.leaps(*first, to) && Some(*first) >= self.floor(to.clock))
             && times.windows(2).all(|pair| (0..=LEAP).contains(&(pair[1] - pair[0])))
     }
 
@@ -130,12 +135,10 @@ impl Lane {
 
     /// Whether the first waiting event's time is believed, or `None` if more events must be heard first.
     fn verdict(&self, ts: i64, horizon: i64, last_chance: bool, to: &Admission<'_>) -> Option<bool> {
-        if !self.leaps(ts, to.clock) {
+        if !self.leaps(ts, to) {
             return Some(true);
         }
-        if ts > horizon
-            && self.newest.max(to.clock).or_else(|| to.buffer.first_dated_time()).is_some_and(|it| it <= horizon)
-        {
+        if ts > horizon && self.known(to).is_some_and(|it| it <= horizon) {
             return Some(false);
         }
         let jury = self.waiting.iter().skip(1).take(JURY);
