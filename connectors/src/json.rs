@@ -2,6 +2,8 @@
 
 mod column;
 mod decode;
+mod layout;
+mod plain;
 mod write;
 
 pub use decode::Decoder;

@@ -13,6 +13,8 @@ use arrow::datatypes::{DataType, FieldRef, Fields};
 use chrono_tz::Tz;
 use jiter::{Jiter, JiterError, NumberAny, NumberInt, Peek};
 
+use super::plain;
+
 /// Why a record was rejected. Boxed so that the usual `Ok` stays small.
 pub(super) struct Fault(Box<(Vec<String>, String)>);
 
@@ -90,6 +92,25 @@ impl Members {
         fields.iter().for_each(|index| self.columns[*index].dates = Some(zone));
     }
 
+    pub(super) fn len(&self) -> usize {
+        self.columns.len()
+    }
+
+    pub(super) fn position(&self, name: &str) -> Option<usize> {
+        self.names.iter().position(|known| **known == *name)
+    }
+
+    pub(super) fn push_null(&mut self, column: usize) {
+        self.columns[column].push_null();
+    }
+
+    /// Appends to one column the value with which `text` begins, and returns its length.
+    #[inline]
+    pub(super) fn read_value(&mut self, column: usize, text: &[u8]) -> Option<usize> {
+        let column = &mut self.columns[column];
+        column.read_plain(text).or_else(|| column.parse(text))
+    }
+
     /// Reads the object at the cursor as row number `row`.
     pub(super) fn read(&mut self, json: &mut Jiter<'_>, row: usize) -> Result<(), Fault> {
         let mut filled = 0;
@@ -99,7 +120,7 @@ impl Members {
         while let Some(name) = key {
             let found = match self.names.get(guess) {
                 Some(guessed) if **guessed == *name => Some(guess),
-                _ => self.names.iter().position(|known| **known == *name),
+                _ => self.position(name),
             };
             match found {
                 Some(index) => {
@@ -171,6 +192,38 @@ impl Column {
             other => return Err(format!("field `{}` has the type {other}, which JSON cannot fill", field.name())),
         };
         Ok(Column { values, null_rows: Vec::new(), dates: None, rows: 0 })
+    }
+
+    #[inline]
+    fn read_plain(&mut self, text: &[u8]) -> Option<usize> {
+        fn push<T>(values: &mut Vec<T>, (value, length): (T, usize)) -> usize {
+            values.push(value);
+            length
+        }
+        let length = match &mut self.values {
+            Values::Long(values) => push(values, plain::integer(text)?),
+            Values::Int(values) => {
+                push(values, plain::integer(text).and_then(|(n, at)| Some((n.try_into().ok()?, at)))?)
+            }
+            Values::Double(values) => push(values, plain::double(text)?),
+            Values::UnreadText => plain::string(text)?.1,
+            Values::Text(strings) => {
+                let (content, length) = plain::string(text)?;
+                let end = i32::try_from(strings.bytes.len() + content.len()).ok()?;
+                strings.bytes.extend_from_slice(content);
+                push(&mut strings.offsets, (end, length))
+            }
+            _ => return None,
+        };
+        self.rows += 1;
+        Some(length)
+    }
+
+    #[inline(never)]
+    fn parse(&mut self, text: &[u8]) -> Option<usize> {
+        let mut json = Jiter::new(text);
+        let peek = json.peek().ok()?;
+        self.read(&mut json, peek).ok().map(|()| json.current_index())
     }
 
     #[inline]

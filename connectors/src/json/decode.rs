@@ -6,18 +6,25 @@ use chrono_tz::Tz;
 use jiter::{Jiter, Peek};
 
 use super::column::{Fault, Members};
+use super::layout::Layout;
+
+/// Learning a layout costs more than a record does, so with records of many layouts it is done seldom.
+const RECORDS_PER_LESSON: usize = 64;
 
 /// Collects records into a batch. A missing field is null, and an undeclared one is ignored.
 pub struct Decoder {
     schema: SchemaRef,
     members: Members,
     rows: usize,
+    layout: Option<Layout>,
+    /// The records that have needed the parser.
+    parsed: usize,
 }
 
 impl Decoder {
     /// Fails if the schema has a type that no EPL field has.
     pub fn new(schema: SchemaRef) -> Result<Decoder, String> {
-        Ok(Decoder { members: Members::new(schema.fields())?, schema, rows: 0 })
+        Ok(Decoder { members: Members::new(schema.fields())?, schema, rows: 0, layout: None, parsed: 0 })
     }
 
     /// Lets the fields whose flag is false come out null. They are still checked, so the same records are rejected.
@@ -34,8 +41,20 @@ impl Decoder {
 
     /// Appends one JSON object. On an error, which gives the cause, nothing is appended.
     pub fn push(&mut self, record: &[u8]) -> Result<(), String> {
+        if let Some(layout) = &self.layout {
+            if layout.read(record, &mut self.members).is_some() {
+                self.rows += 1;
+                return Ok(());
+            }
+            self.members.truncate(self.rows);
+        }
         match self.read(record) {
             Ok(()) => {
+                self.parsed += 1;
+                // Not from the first record, which in a small batch is often the only one.
+                if self.parsed % RECORDS_PER_LESSON == 2 {
+                    self.layout = Layout::of(record, &self.members).ok().flatten();
+                }
                 self.rows += 1;
                 Ok(())
             }

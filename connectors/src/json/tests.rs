@@ -90,3 +90,32 @@ proptest! {
         prop_assert_eq!([&rows[0], &rows[rows.len() - 1]], [FULL, FULL]);
     }
 }
+
+/// What a decoder makes of `record` when it has seen `primer` twice, and so knows its layout.
+fn after(primer: &str, record: &[u8]) -> Result<String, String> {
+    let mut decoder = decoder();
+    (0..2).for_each(|_| decoder.push(primer.as_bytes()).unwrap());
+    decoder.push(record).map(|()| rows(&decoder.finish()).remove(2))
+}
+
+proptest! {
+    #![proptest_config(ProptestConfig::with_cases(4000))]
+
+    #[test]
+    fn a_known_layout_changes_no_value_and_no_error(
+        key in "[ildsx]",
+        value in r#"-?(0|[0-9]{1,20})(\.[0-9]{0,16})?(e-?[0-9])?|"[ -~]{0,20}[é\x01\x7f]?[a-z]{0,9}"|null"#,
+        ending in r"\}(\n| |,|x)?|,|",
+    ) {
+        let primer = format!(r#"{{"b": true, "a long undeclared key": [], "{key}": null}}"#);
+        let record = primer.replace("null}", &(value + &ending));
+        prop_assert_eq!(after(&primer, record.as_bytes()), after("{}", record.as_bytes()));
+    }
+
+    #[test]
+    fn a_known_layout_accepts_no_damage(at in 0..FULL.len(), byte: u8) {
+        let mut damaged = FULL.as_bytes().to_vec();
+        damaged[at] = byte;
+        prop_assert_eq!(after(FULL, &damaged), after("{}", &damaged));
+    }
+}
