@@ -11,3 +11,11 @@ pub mod sink;
 pub mod source;
 pub mod syslog;
 pub mod time;
+
+/// The same cases in every run, unless `PROPTEST_RNG_SEED` asks for others.
+#[cfg(test)]
+fn seeded() -> proptest::test_runner::Config {
+    use proptest::test_runner::{Config, RngSeed};
+    let config = Config::with_cases(3000);
+    if config.rng_seed == RngSeed::Random { Config { rng_seed: RngSeed::Fixed(1), ..config } } else { config }
+}

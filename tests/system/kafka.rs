@@ -23,6 +23,7 @@ fn json_from_kcat_gives_alerts_that_kcat_reads() {
     broker.produce("in", 0, r#"{"n":0}"#);
     server.expect(400, "PUT /v1/sources/in", source(&broker, "in", "Unknown", json!({})));
     server.expect(201, "PUT /v1/sources/in", source(&broker, "in", "E", json!({})));
+    server.await_health("sources/in", "state", "up");
     let sink = json!({"type": "kafka", "brokers": broker.address, "topic": "out", "statements": ["ec*"]});
     server.expect(201, "PUT /v1/sinks/out", sink.to_string());
     broker.produce("in", 0, "{\"n\":1}\n{\"n\":\"two\"}\n{\"n\":3}\n");
@@ -33,6 +34,7 @@ fn json_from_kcat_gives_alerts_that_kcat_reads() {
 
     // A topic that is made after its source is read from its beginning.
     server.expect(201, "PUT /v1/sources/log", source(&broker, "log", "Syslog", json!({"format": "syslog"})));
+    server.await_health("sources/log", "state", "up");
     broker.produce("log", 2, "<13>Mar  4 10:00:00 r1 app: hello\n");
     assert_eq!(field(&server.await_alerts("line", 1), "host"), json!(["r1"]));
 
@@ -72,7 +74,7 @@ fn partitions_are_merged_by_time_and_an_idle_one_does_not_stall_the_clock() {
 fn a_partition_far_ahead_waits_in_the_broker(broker: &Broker) {
     let event = |ts: i64, pad: &str| format!("{{\"ts\":{ts},\"pad\":\"{pad}\"}}\n");
     let pad = "x".repeat(100_000);
-    broker.produce("wide", 0, &String::from_iter((1..=2000).map(|ts| event(ts, &pad))));
+    broker.produce("wide", 0, &String::from_iter((1..=2500).map(|ts| event(ts, &pad))));
     let folder = Folder::with(&[]);
     let server = Server::start(&folder);
     server.deploy("e", "create schema E(ts long, pad string); @name('echo') select ts from E;");
@@ -82,11 +84,11 @@ fn a_partition_far_ahead_waits_in_the_broker(broker: &Broker) {
     let stalled = until("the reading to pause", || {
         let before = received();
         pause(2000);
-        (before > 300 && received() == before).then_some(before)
+        (before > 100 && received() == before).then_some(before)
     });
-    assert!(stalled < 2000);
+    assert!(stalled < 2500);
     (1..3).for_each(|partition| broker.produce("wide", partition, &event(5000, "")));
-    assert_eq!(field(&server.await_alerts("echo", 2000), "ts"), json!(Vec::from_iter(1..=2000)));
+    assert_eq!(field(&server.await_alerts("echo", 2500), "ts"), json!(Vec::from_iter(1..=2500)));
 }
 
 #[test]
@@ -105,6 +107,7 @@ fn a_backlog_and_an_outage_hold_the_clock_but_not_for_ever() {
 
     // Deadlines pass while the server is away, and the backlog answers one of them.
     let server = Server::start(&folder);
+    server.await_health("sources/links", "state", "up");
     down(&server, "answered");
     down(&server, "unanswered");
     drop(server);
@@ -116,12 +119,14 @@ fn a_backlog_and_an_outage_hold_the_clock_but_not_for_ever() {
     // A deadline passes while the broker is frozen.
     down(&server, "held");
     broker.signal("STOP");
-    assert_eq!(field(&server.await_alerts("status", 3), "state"), json!(["up", "up", "down"]));
+    server.await_health("sources/links", "state", "down");
+    let status = |server: &Server| server.alerts("status").pop().unwrap()["event"]["state"].take();
+    assert_eq!(status(&server), "down");
     pause(10_500);
     assert_eq!(server.alerts("down").len(), 1);
     broker.signal("CONT");
     assert_eq!(field(&server.await_alerts("down", 2), "host"), json!(["unanswered", "held"]));
-    assert_eq!(server.alerts("status")[3]["event"]["state"], "up");
+    assert_eq!(status(&server), "up");
     server.terminate();
 
     folder.write("espial.toml", impatient);

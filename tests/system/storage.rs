@@ -147,7 +147,10 @@ fn retention_by_size_and_age_keeps_the_state() {
     for _ in 0..50 {
         server.send("E", &events);
     }
+    // The journal since the older checkpoint is kept, so small entries must follow.
+    let touch = |server: &Server| server.expect(200, "PUT /v1/queries/sum", SUM);
     until("retention", || {
+        touch(&server);
         (bytes("espial-data/journal") <= 40_000 && bytes("espial-data/alerts") <= 20_000).then_some(())
     });
     let page = server.get("/v1/alerts");
@@ -158,7 +161,7 @@ fn retention_by_size_and_age_keeps_the_state() {
     folder.write("espial.toml", format!("{retention}journal_age = '100ms'\nalerts_age = '100ms'"));
     let server = Server::start(&folder);
     until("retention", || {
-        server.send("Syslog", "{}");
+        touch(&server);
         (bytes("espial-data/journal") < 10_000 && server.alerts("*").is_empty()).then_some(())
     });
     drop(server);

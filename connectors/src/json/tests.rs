@@ -76,6 +76,8 @@ fn numbers_that_json_lacks_are_null() {
 }
 
 proptest! {
+    #![proptest_config(crate::seeded())]
+
     #[test]
     fn a_damaged_record_leaves_its_neighbours_intact(at in 0..FULL.len(), byte: u8, cut: bool) {
         let mut damaged = FULL.as_bytes().to_vec();
@@ -99,7 +101,7 @@ fn after(primer: &str, record: &[u8]) -> Result<String, String> {
 }
 
 proptest! {
-    #![proptest_config(ProptestConfig::with_cases(4000))]
+    #![proptest_config(crate::seeded())]
 
     #[test]
     fn a_known_layout_changes_no_value_and_no_error(

@@ -98,7 +98,7 @@ impl KafkaSource {
         let ended = AtomicBool::new(false);
         let outcome = thread::scope(|scope| {
             let reading: Vec<_> = readers.iter_mut().map(|reader| scope.spawn(|| reader.run(outlet, &ended))).collect();
-            let watched = self.watch(&probe, &layout, outlet, &ended);
+            let watched = report_fault(self.watch(&probe, &layout, outlet, &ended), outlet);
             ended.store(true, Ordering::Relaxed);
             let read: Vec<_> = reading.into_iter().map(|thread| thread.join()).collect();
             read.into_iter().try_for_each(|read| read.unwrap_or_else(|_| Err("a reader failed".into()))).and(watched)
@@ -146,6 +146,11 @@ impl KafkaSource {
     }
 }
 
+/// The clock must be held at once, not when the session's threads and clients have ended.
+fn report_fault(outcome: Result<(), String>, outlet: &Outlet) -> Result<(), String> {
+    outcome.inspect_err(|reason| outlet.send_blocking(Report::Down { reason: reason.clone() }))
+}
+
 fn explain(client: &BaseConsumer<Context>, error: &KafkaError) -> String {
     // The details wait in the client's queue.
     for _ in 0..16 {
@@ -162,9 +167,7 @@ impl TopicReader {
             self.report(outlet);
         }
         ended.store(true, Ordering::Relaxed);
-        let reason = outcome.map_err(|error| self.consumer.context().explain(&error));
-        // The clock must be held at once, not when the session's other threads have ended.
-        reason.inspect_err(|reason| outlet.send_blocking(Report::Down { reason: reason.clone() }))
+        report_fault(outcome.map_err(|error| self.consumer.context().explain(&error)), outlet)
     }
 
     fn assign(&self) -> KafkaResult<()> {

@@ -130,6 +130,8 @@ fn an_overlong_message_is_cut_and_the_next_is_whole() {
 }
 
 proptest! {
+    #![proptest_config(crate::seeded())]
+
     #[test]
     fn the_message_is_always_the_end_of_the_line(
         text in r#"(<13>|1 |Mar  4 |10:15:01|2025-03-04T|9999|\.1|Z|UTC|: |:| |-|%|A_B|R/0|é|\[a b="|"\]|\\|h){0,14}"#

@@ -61,16 +61,17 @@ impl Core {
                 }
             });
             // A job comes after every report that was sent before it.
-            arrived.extend(std::iter::from_fn(|| reports.try_recv().ok()).take(QUEUED_REPORTS));
+            let room = QUEUED_REPORTS - arrived.len();
+            arrived.extend(std::iter::from_fn(|| reports.try_recv().ok()).take(room));
             let busy = !arrived.is_empty();
             for (id, report) in arrived {
                 self.take_report(id, report, time::now());
             }
             let answers: Vec<_> = jobs.into_iter().map(|job| job(&mut self)).collect();
             sleep = self.advance(busy);
+            self.pause_leaders();
             self.store.commit().map_err(fault)?;
             answers.into_iter().for_each(|answer| answer());
-            self.pause_leaders();
             self.store.maintain().map_err(fault)?;
         }
         self.store.close().map_err(fault)

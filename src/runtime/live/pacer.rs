@@ -129,6 +129,9 @@ impl Pacer {
     /// Notes a lane's events. Without a time field, turns their times of receipt into times on the clock.
     pub fn events(&mut self, source: &str, lane: &str, times: &mut [i64], progress: Progress, wall: i64) {
         let present = self.present(wall);
+        if !times.is_empty() && self.sources.get(source).is_some_and(|it| it.event_time.is_some()) {
+            self.wake(wall);
+        }
         let Some(watched) = self.sources.get_mut(source) else { return };
         let mut state = watched.lanes.remove(lane).unwrap_or(WatchedLane::new(progress, wall));
         if watched.event_time.is_none() {
@@ -138,8 +141,6 @@ impl Pacer {
                 state.newest = state.newest.max(present - age);
                 *time = state.newest;
             }
-        } else if !times.is_empty() {
-            self.downtime = 0;
         }
         if !times.is_empty() || progress != Progress::AtEnd {
             state.heard = wall;
@@ -148,6 +149,15 @@ impl Pacer {
         watched.lanes.insert(lane.to_owned(), state);
         if watched.connected && watched.lanes.values().all(|lane| lane.progress != Progress::Backlog) {
             (watched.outage, watched.failed) = (None, false);
+        }
+    }
+
+    /// A dated event has come. After a silence it may be the first of a burst over all lanes, so all are awaited.
+    fn wake(&mut self, wall: i64) {
+        self.downtime = 0;
+        if std::mem::take(&mut self.running) {
+            let dated = self.sources.values_mut().filter(|source| source.event_time.is_some());
+            dated.flat_map(|source| source.lanes.values_mut()).for_each(|lane| lane.heard = wall);
         }
     }
 
@@ -253,3 +263,6 @@ impl Pacer {
         paused
     }
 }
+
+#[cfg(test)]
+mod tests;
