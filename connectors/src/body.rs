@@ -8,6 +8,7 @@ use arrow::compute::{CastOptions, cast_with_options, concat_batches};
 use arrow::datatypes::{DataType, Field, Schema, SchemaRef, TimeUnit};
 use arrow::error::ArrowError;
 use arrow::ipc::reader::StreamDecoder;
+use arrow::ipc::root_as_message;
 use chrono_tz::UTC;
 use jiter::{Jiter, JiterError};
 
@@ -65,6 +66,7 @@ fn decode_arrow(
     mut decoder: RecordDecoder,
     received: i64,
 ) -> Result<Decoded, ArrowError> {
+    refuse_compression(body)?;
     let (mut stream, mut buffer) = (StreamDecoder::new(), Buffer::from(body));
     let (mut batches, mut rows) = (Vec::new(), 0usize);
     while let Some(batch) = stream.decode(&mut buffer)? {
@@ -96,12 +98,43 @@ fn decode_arrow(
     Ok(decoder.finish())
 }
 
+/// Arrow's reader sets no limit on what a compressed batch expands to.
+fn refuse_compression(mut stream: &[u8]) -> Result<(), ArrowError> {
+    loop {
+        let framed = stream.strip_prefix(&[0xff; 4]).unwrap_or(stream).split_first_chunk();
+        let framed = framed.and_then(|(length, rest)| rest.split_at_checked(u32::from_le_bytes(*length) as usize));
+        let Some((header @ [_, ..], rest)) = framed else { return Ok(()) };
+        let message = root_as_message(header).map_err(|error| ArrowError::IpcError(error.to_string()))?;
+        let batch = message.header_as_record_batch().or_else(|| message.header_as_dictionary_batch()?.data());
+        if batch.is_some_and(|batch| batch.compression().is_some()) {
+            return Err(ArrowError::IpcError("compressed batches are not accepted".into()));
+        }
+        stream = rest.get(message.bodyLength() as usize..).unwrap_or_default();
+    }
+}
+
+/// Whether values of this type have a JSON form, and take room in the stream in proportion to their number.
+fn is_supported(kind: &DataType) -> bool {
+    match kind {
+        DataType::Boolean | DataType::Utf8 | DataType::Int32 | DataType::Int64 => true,
+        DataType::Float32 | DataType::Float64 => true,
+        DataType::Dictionary(_, values) => matches!(**values, DataType::Utf8 | DataType::LargeUtf8),
+        DataType::List(item) => is_supported(item.data_type()),
+        DataType::Struct(fields) => !fields.is_empty() && fields.iter().all(|field| is_supported(field.data_type())),
+        _ => false,
+    }
+}
+
 /// Leaves out the columns that the event type lacks, and gives the rest the nearest type that EPL has.
 fn declared_columns(batch: &RecordBatch, schema: &Schema) -> Result<RecordBatch, ArrowError> {
     let (mut fields, mut columns) = (Vec::new(), Vec::new());
     for declared in schema.fields() {
         if let Some(column) = batch.column_by_name(declared.name()) {
             let column = widen(column)?;
+            if !is_supported(column.data_type()) && *column.data_type() != DataType::Null {
+                let (name, kind) = (declared.name(), column.data_type());
+                return Err(ArrowError::SchemaError(format!("the column `{name}` has the unsupported type {kind}")));
+            }
             fields.push(Field::clone(declared).with_data_type(column.data_type().clone()));
             columns.push(column);
         }

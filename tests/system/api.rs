@@ -3,15 +3,20 @@
 use std::net::TcpListener;
 use std::sync::Arc;
 
-use arrow::array::{ArrayRef, Int32Array, Int64Array, RecordBatch};
-use arrow::ipc::writer::StreamWriter;
+use arrow::array::{ArrayRef, Int32Array, Int64Array, NullArray, RecordBatch};
+use arrow::ipc::CompressionType;
+use arrow::ipc::writer::{IpcWriteOptions, StreamWriter};
 use serde_json::json;
 
 use crate::support::*;
 
 fn arrow_stream(n: ArrayRef) -> Vec<u8> {
+    arrow_stream_with(n, IpcWriteOptions::default())
+}
+
+fn arrow_stream_with(n: ArrayRef, options: IpcWriteOptions) -> Vec<u8> {
     let batch = RecordBatch::try_from_iter_with_nullable([("n", n, true)]).unwrap();
-    let mut writer = StreamWriter::try_new(Vec::new(), batch.schema_ref()).unwrap();
+    let mut writer = StreamWriter::try_new_with_options(Vec::new(), batch.schema_ref(), options).unwrap();
     writer.write(&batch).unwrap();
     writer.into_inner().unwrap()
 }
@@ -119,4 +124,24 @@ fn paths_programs_and_other_hosts_come_only_from_the_file() {
     assert!(!server.log().contains("tiger"));
     server.expect(204, "DELETE /v1/sinks/s", "");
     server.expect(404, "GET /v1/sinks/s", "");
+}
+
+#[test]
+fn an_arrow_stream_that_is_damaged_or_would_expand_does_no_harm() {
+    let folder = Folder::with(&[]);
+    let server = Server::start(&folder);
+    server.deploy("e", ECHO);
+    let column = Arc::new(Int32Array::from(vec![1, 2]));
+    let compressed = IpcWriteOptions::default().try_with_compression(Some(CompressionType::LZ4_FRAME)).unwrap();
+    let refusal = |body| server.expect(400, "POST /v1/events/E", body).to_string();
+    assert_contains(&refusal(arrow_stream_with(column.clone(), compressed)), "compressed");
+    assert_contains(&refusal(arrow_stream(Arc::new(NullArray::new(2_000_000)))), "at most 1000000 events");
+    let whole = arrow_stream(column);
+    for at in (0..whole.len()).step_by(3) {
+        let mut damaged = whole.clone();
+        damaged[at] ^= 0x7f;
+        let reply = server.try_request("POST /v1/events/E", "", &damaged).unwrap();
+        assert!([200, 400].contains(&reply.status), "byte {at}: {}", reply.body);
+    }
+    assert_eq!(server.send("E", whole)["accepted"], 2);
 }
