@@ -4,7 +4,7 @@ use std::borrow::Cow;
 use std::fs::File;
 use std::io::{self, BufRead, BufReader, Read};
 use std::path::Path;
-use std::sync::mpsc::{Receiver, sync_channel};
+use std::sync::mpsc::{Receiver, SyncSender, sync_channel};
 use std::sync::{Arc, Mutex};
 use std::thread;
 
@@ -50,6 +50,7 @@ pub struct Lines {
     reader: BufReader<Box<dyn Read + Send>>,
     first: Option<Piece>,
     partial_line: Vec<u8>,
+    is_file: bool,
 }
 
 struct Piece {
@@ -66,8 +67,9 @@ impl Lines {
         } else {
             Box::new(unmarked(File::open(path)?))
         };
+        let is_file = path != Path::new("-") && path.is_file();
         let mut lines =
-            Lines { reader: BufReader::with_capacity(PIECE, reader), first: None, partial_line: Vec::new() };
+            Lines { reader: BufReader::with_capacity(PIECE, reader), first: None, partial_line: Vec::new(), is_file };
         let mut first = Piece { text: Vec::new(), overlong: false };
         while first.text.trim_ascii().is_empty() && first.text.len() < PIECE && !first.overlong {
             let Some(more) = lines.next()? else { break };
@@ -113,55 +115,87 @@ impl Lines {
     }
 }
 
-/// A decoded piece, and the number of lines in it.
-type Outcome = io::Result<(Decoded, u64)>;
+/// A decoded piece and the number of lines in it, or `None` at the end.
+type Outcome = io::Result<Option<(Decoded, u64)>>;
 
-fn decode(piece: &Piece, decoder: &mut RecordDecoder, now: i64) -> (Decoded, u64) {
-    let mut lines = decoder.push_lines(&piece.text, now);
-    if piece.overlong {
-        lines += 1;
-        decoder.reject(lines, format!("the line is longer than {} MiB", LONGEST_LINE >> 20));
+fn decode(piece: io::Result<Option<Piece>>, decoder: &mut RecordDecoder) -> Outcome {
+    Ok(piece?.map(|piece| {
+        let mut lines = decoder.push_lines(&piece.text, time::now());
+        if piece.overlong {
+            lines += 1;
+            decoder.reject(lines, format!("the line is longer than {} MiB", LONGEST_LINE >> 20));
+        }
+        (decoder.finish(), lines)
+    }))
+}
+
+/// Threads take turns to read a piece, and queue a receiver for it, so that the queue is in the order of the file.
+type Turn = Mutex<(Lines, SyncSender<Receiver<Outcome>>)>;
+
+/// Decodes the next piece, if it can have a place in the queue. Returns whether it did.
+fn take_turn(turn: &Turn, decoder: &mut RecordDecoder, wait: bool) -> bool {
+    let Some(mut guard) = (if wait { turn.lock().ok() } else { turn.try_lock().ok() }) else { return false };
+    let (sender, receiver) = sync_channel(1);
+    if !(if wait { guard.1.send(receiver).is_ok() } else { guard.1.try_send(receiver).is_ok() }) {
+        return false;
     }
-    (decoder.finish(), lines)
+    let piece = guard.0.next();
+    drop(guard);
+    let more = matches!(piece, Ok(Some(_)));
+    sender.send(decode(piece, decoder)).is_ok() && more
 }
 
 /// An input's batches in order, with rejected records placed by line number.
 pub struct Batches {
     supply: Supply,
+    decoder: RecordDecoder,
     lines_read: u64,
 }
 
 enum Supply {
-    Inline(Lines, Box<RecordDecoder>),
-    /// One receiver for each piece, in the order of the file.
-    Ahead(Receiver<Receiver<Outcome>>),
+    Inline(Lines),
+    /// With a `turn`, the caller decodes too rather than wait.
+    Ahead {
+        queue: Receiver<Receiver<Outcome>>,
+        turn: Option<Arc<Turn>>,
+    },
 }
 
 impl Batches {
     /// With no `helpers`, decodes on the caller's thread.
     pub fn new(lines: Lines, decoding: &Decoding, helpers: usize) -> Batches {
-        // A syslog line's year depends on the line before.
-        let helpers = if matches!(decoding.format(), Format::Syslog(_)) { helpers.min(1) } else { helpers };
         if helpers == 0 {
-            return Batches { supply: Supply::Inline(lines, Box::new(decoding.decoder())), lines_read: 0 };
+            return Batches { supply: Supply::Inline(lines), decoder: decoding.decoder(), lines_read: 0 };
         }
-        let (queue, pieces) = sync_channel(2 * helpers + 2);
-        let shared = Arc::new(Mutex::new((lines, queue)));
+        // A syslog line's year depends on the line before, and a read from a pipe may wait long.
+        let shared = matches!(decoding.format(), Format::Json);
+        let (helpers, caller_helps) = (if shared { helpers } else { 1 }, shared && lines.is_file);
+        let (sender, queue) = sync_channel(2 * helpers + 4);
+        let turn = Arc::new(Mutex::new((lines, sender)));
         for _ in 0..helpers {
-            let (shared, mut decoder) = (shared.clone(), decoding.decoder());
-            thread::spawn(move || {
-                while let Ok(mut guard) = shared.lock() {
-                    let Some(piece) = guard.0.next().transpose() else { return };
-                    let (sender, receiver) = sync_channel(1);
-                    if guard.1.send(receiver).is_err() {
-                        return;
-                    }
-                    drop(guard);
-                    sender.send(piece.map(|piece| decode(&piece, &mut decoder, time::now()))).ok();
-                }
-            });
+            let (turn, mut decoder) = (turn.clone(), decoding.decoder());
+            thread::spawn(move || while take_turn(&turn, &mut decoder, true) {});
         }
-        Batches { supply: Supply::Ahead(pieces), lines_read: 0 }
+        let supply = Supply::Ahead { queue, turn: caller_helps.then_some(turn) };
+        Batches { supply, decoder: decoding.decoder(), lines_read: 0 }
+    }
+
+    fn next_piece(&mut self) -> Outcome {
+        match &mut self.supply {
+            Supply::Inline(lines) => decode(lines.next(), &mut self.decoder),
+            Supply::Ahead { queue, turn } => {
+                let failed = |_| io::Error::other("a decoding thread failed");
+                let next = queue.recv().map_err(failed)?;
+                loop {
+                    if let Ok(outcome) = next.try_recv() {
+                        return outcome;
+                    }
+                    if !turn.as_ref().is_some_and(|turn| take_turn(turn, &mut self.decoder, false)) {
+                        return next.recv().map_err(failed)?;
+                    }
+                }
+            }
+        }
     }
 }
 
@@ -169,15 +203,7 @@ impl Iterator for Batches {
     type Item = io::Result<Decoded>;
 
     fn next(&mut self) -> Option<io::Result<Decoded>> {
-        let outcome = match &mut self.supply {
-            Supply::Inline(lines, decoder) => {
-                lines.next().transpose()?.map(|piece| decode(&piece, decoder, time::now()))
-            }
-            Supply::Ahead(pieces) => {
-                pieces.recv().ok()?.recv().unwrap_or_else(|_| Err(io::Error::other("a decoding thread failed")))
-            }
-        };
-        Some(outcome.map(|(mut decoded, lines)| {
+        Some(self.next_piece().transpose()?.map(|(mut decoded, lines)| {
             decoded.rejects.iter_mut().for_each(|reject| reject.position += self.lines_read);
             self.lines_read += lines;
             decoded

@@ -43,7 +43,7 @@ pub struct Args {
     /// Run the clock on for this long after the last event
     #[arg(long, value_name = "DURATION", default_value = "0s")]
     drain: Span,
-    /// Threads to use: one for the engine, and the rest to decode each input [default: the processors, up to 4]
+    /// Threads to use: one runs the engine, and all decode [default: the processors, up to 4]
     #[arg(long, value_name = "N", value_parser = clap::value_parser!(u16).range(1..=256))]
     threads: Option<u16>,
     /// How to print alerts [default: text on a terminal, else json]
