@@ -95,9 +95,20 @@ impl Accumulator {
         if (!entering && plan.ever) || !env.passes(&plan.filter) {
             return;
         }
-        if !plan.distinct {
-            return plan.value.with_value(env, |value| self.take(plan, value, entering, env));
+        if plan.distinct {
+            return self.apply_distinct(plan, entering, env);
         }
+        plan.value.with_value(env, |value| match (&mut *self, value) {
+            (Accumulator::Fraction { count: count @ 2.., sum }, Value::Double(number)) => {
+                (*count, *sum) = if entering { (*count + 1, *sum + number) } else { (*count - 1, *sum - number) };
+            }
+            (Accumulator::Whole { count: count @ 2.., .. }, Value::Bool(_)) => *count += if entering { 1 } else { -1 },
+            _ => self.take(plan, value, entering, env),
+        });
+    }
+
+    #[inline(never)]
+    fn apply_distinct(&mut self, plan: &Aggregate, entering: bool, env: &Env<'_>) {
         if let Large::Distinct(seen, inner) = self.large(|| Large::Distinct(Multiset::default(), Accumulator::Empty)) {
             let value = plan.value.eval(env);
             if seen.change(value.clone(), entering) {
@@ -106,7 +117,7 @@ impl Accumulator {
         }
     }
 
-    #[inline]
+    #[inline(never)]
     fn take(&mut self, plan: &Aggregate, value: &Value, entering: bool, env: &Env<'_>) {
         let step = if entering { 1 } else { -1 };
         match (&plan.function, &mut *self) {
@@ -140,6 +151,7 @@ impl Accumulator {
         large
     }
 
+    #[inline(never)]
     fn take_rarer(&mut self, plan: &Aggregate, value: &Value, entering: bool, env: &Env<'_>) {
         let held = if let Accumulator::One(held) = self { Some(&*held) } else { None };
         let make: fn() -> Large = match &plan.function {
@@ -260,6 +272,7 @@ impl Large {
         }
     }
 
+    #[inline(never)]
     fn value(&self, plan: &Aggregate, pick: &Pick, env: &Env<'_>) -> Option<Value> {
         fn choose<'a>(
             pick: &Pick,

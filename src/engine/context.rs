@@ -149,8 +149,7 @@ impl Tree<'_, '_> {
         }
         for key in &plan.initial {
             let mut properties = properties.clone();
-            properties.resize(plan.base + Level::FIXED_PROPERTIES, Value::Null);
-            properties[plan.base + Level::KEY] = key.clone();
+            properties.set(plan.base + Level::KEY, key.clone());
             self.open(id, properties, cause);
         }
     }
@@ -168,11 +167,11 @@ impl Tree<'_, '_> {
         {
             return false;
         }
-        properties.resize(properties.len().max(plan.base + Level::FIXED_PROPERTIES), Value::Null);
+
         let end_time = plan.end_time.as_ref().and_then(|timer| timer.due(self.cx.now(), &env.on(&properties)));
-        properties[plan.base + Level::ID] = Value::Int(state.opened);
-        properties[plan.base + Level::START_TIME] = Value::Long(self.cx.now());
-        properties[plan.base + Level::END_TIME] = end_time.into();
+        properties.set(plan.base + Level::END_TIME, end_time.into());
+        properties.set(plan.base + Level::START_TIME, Value::Long(self.cx.now()));
+        properties.set(plan.base + Level::ID, Value::Int(state.opened));
         state.opened = state.opened.wrapping_add(1);
         self.state.created += 1;
         let id = self.state.nodes.insert(Node {
@@ -228,12 +227,7 @@ impl Tree<'_, '_> {
     /// Gives a node and all below it the tags that its end has set.
     fn inherit(&mut self, id: Id, tags: &Tags) {
         let node = &mut self.state.nodes[id];
-        node.properties.resize(node.properties.len().max(tags.len()), Value::Null);
-        node.properties
-            .iter_mut()
-            .zip(tags)
-            .filter(|(_, tag)| !tag.is_null())
-            .for_each(|(property, tag)| *property = tag.clone());
+        node.properties.merge(tags);
         node.children
             .iter()
             .map(|(_, &child)| child)

@@ -1,12 +1,11 @@
 //! The one contract between operators: a change is new rows and old rows.
 
 use serde::{Deserialize, Serialize};
-use smallvec::SmallVec;
 
 use crate::expr::Value;
 
 /// Events, or after a join the events of each combination in turn.
-pub(super) type Events = SmallVec<[Value; 2]>;
+pub(super) type Events = Vec<Value>;
 
 #[derive(Default, Serialize, Deserialize)]
 pub(super) struct Delta {
@@ -23,6 +22,9 @@ impl Delta {
     }
 
     pub fn append(&mut self, mut later: Delta) {
+        if !self.is_change() {
+            return *self = later;
+        }
         self.new.append(&mut later.new);
         self.old.append(&mut later.old);
         self.forced |= later.forced;

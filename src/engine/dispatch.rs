@@ -6,12 +6,13 @@ use std::sync::Arc;
 use smallvec::SmallVec;
 
 use super::Engine;
-use super::commons::{Cx, Partition, Work};
+use super::commons::{Commons, Cx, Partition, Work};
 use super::context::Turn;
 use super::delta::Delta;
 use super::instance::Cause;
 use super::outbox::Kind;
 use super::routing::{Hit, Routes};
+use super::statement::Statement;
 use crate::expr::{Env, Input, Nowhere, Row, Value};
 use crate::plan::catalog::StoreKind;
 use crate::plan::model::{Assignment, Body, InsertTarget, Replay};
@@ -43,6 +44,7 @@ impl Engine {
         self.commons.now = time;
     }
 
+    #[inline(never)]
     fn ring_alarms(&mut self) {
         let due = self.commons.alarms.next();
         self.commons.now = self.commons.now.max(due);
@@ -50,13 +52,18 @@ impl Engine {
         // An alarm that is set for this same instant while these ring waits for the next round.
         let ringing: SmallVec<[_; 4]> = std::iter::from_fn(|| self.commons.alarms.ring(due)).collect();
         for (statement, partition) in ringing {
-            if self.statements[statement]
-                .state
-                .instances
-                .get(partition.slot)
-                .is_some_and(|instance| instance.partition == partition)
-            {
-                self.run(statement, partition, Cause::Time, None);
+            let Statement { plan, state, .. } = &mut self.statements[statement];
+            let Some(instance) = state.instances.get(partition.slot).filter(|instance| instance.partition == partition)
+            else {
+                continue;
+            };
+            match instance.deadline(plan, &self.commons) {
+                later if later > self.commons.now => self.commons.alarms.set(statement, partition, later),
+                _ => {
+                    // Time can make state grow, as an event can.
+                    state.next_weighing = state.next_weighing.saturating_sub(1);
+                    self.run(statement, partition, Cause::Time, None);
+                }
             }
         }
         self.drain();
@@ -71,35 +78,50 @@ impl Engine {
     /// Gives an event to the statements whose ports it has hit.
     #[inline]
     pub(super) fn deliver(&mut self, routes: &Routes, event: Event<'_>, hits: &[Hit]) {
-        let target = |hit: &Hit| routes.targets[*hit as u32 as usize];
-        for own in hits.chunk_by(|a, b| target(a).statement == target(b).statement) {
-            let (number, mut ports) = (target(&own[0]).statement as usize, SmallVec::<[u32; 4]>::new());
-            own.iter().for_each(|hit| ports.push(target(hit).port));
-            let statement = &mut self.statements[number];
-            let drops = statement.plan.drops;
-            statement.state.events_in += 1;
-            let drops = drops && self.passes_own_filter(number, event.data);
-            let plan = &self.statements[number].plan;
-            match (&plan.body, event.data) {
-                (Body::Columnar(..), Input::Cell(_, row)) if plan.ports[0].stream == event.stream => {
-                    self.commons.outbox.push_cell(number, self.commons.now, event.input, row as u32);
-                }
-                _ if plan.context.is_none() => {
-                    self.run(number, Partition::default(), Cause::Event(event.data, &ports), Some(event))
-                }
-                _ => {
-                    for share in self.statements[number]
-                        .concerned(event.data, &ports, self.commons.step)
-                        .chunk_by(|a, b| a.0 == b.0)
-                    {
-                        let ports: SmallVec<[u32; 4]> = share.iter().map(|&(_, port)| port).collect();
-                        self.run(number, share[0].0, Cause::Event(event.data, &ports), None);
-                    }
-                }
+        let mut rest = hits;
+        while let Some(&first) = rest.first() {
+            let target = |hit: Hit| routes.targets[hit as u32 as usize];
+            let number = target(first).statement as usize;
+            let (own, later) = rest
+                .split_at(1 + rest[1..].iter().take_while(|&&hit| target(hit).statement as usize == number).count());
+            let dropped = self.statements[number].plan.drops && self.passes_own_filter(number, event.data);
+            match *own {
+                [a] => self.give(number, &[target(a).port], event),
+                [a, b] => self.give(number, &[target(a).port, target(b).port], event),
+                _ => self.give(number, &own.iter().map(|&hit| target(hit).port).collect::<Vec<_>>(), event),
             }
-            if drops {
-                break;
+            rest = if dropped { &[] } else { later };
+        }
+    }
+
+    fn give(&mut self, number: usize, ports: &[u32], event: Event<'_>) {
+        let Statement { plan, state, .. } = &mut self.statements[number];
+        state.events_in += 1;
+        match (&plan.body, event.data) {
+            (Body::Columnar(..), Input::Cell(_, row)) if plan.ports[0].stream == event.stream => {
+                self.commons.outbox.push_cell(number, self.commons.now, event.input, row as u32);
             }
+            _ if plan.context.is_some() => self.give_to_partitions(number, ports, event.data),
+            (Body::Select(select), data) if select.join.is_none() && plan.subqueries.is_empty() => {
+                let Some(instance) = state.instances.get_mut(0) else { return };
+                let deadline = instance.take_event(
+                    select,
+                    data,
+                    ports,
+                    Cx::new(&mut self.commons, plan, number, Partition::default(), &[]),
+                );
+                self.commons.alarms.set(number, Partition::default(), deadline);
+                self.supervise(number);
+            }
+            (_, data) => self.run(number, Partition::default(), Cause::Event(data, ports), Some(event)),
+        }
+    }
+
+    #[inline(never)]
+    fn give_to_partitions(&mut self, number: usize, ports: &[u32], event: Input<'_>) {
+        for share in self.statements[number].concerned(event, ports, self.commons.step).chunk_by(|a, b| a.0 == b.0) {
+            let ports: SmallVec<[u32; 4]> = share.iter().map(|&(_, port)| port).collect();
+            self.run(number, share[0].0, Cause::Event(event, &ports), None);
         }
     }
 
@@ -123,7 +145,7 @@ impl Engine {
         })
     }
 
-    #[inline]
+    #[inline(never)]
     pub(super) fn run(&mut self, number: usize, partition: Partition, cause: Cause<'_>, event: Option<Event<'_>>) {
         let turns = self.statements[number].run(number, partition.slot, cause, &mut self.commons);
         self.supervise(number);
@@ -198,6 +220,14 @@ impl Engine {
     /// Processes all that statements have caused, until there is no more.
     #[inline]
     pub(super) fn drain(&mut self) {
+        let Commons { changes, changed_variables, urgent, queue, .. } = &self.commons;
+        if changes.len() + changed_variables.len() + urgent.len() + queue.len() > 0 {
+            self.drain_all();
+        }
+    }
+
+    #[inline(never)]
+    fn drain_all(&mut self) {
         loop {
             let commons = &mut self.commons;
             if !commons.changes.is_empty() {

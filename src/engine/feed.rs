@@ -13,7 +13,7 @@ use super::pattern::{Machine, Tags};
 use super::window::WindowState;
 use crate::expr::operators::parse;
 use crate::expr::{Env, Expr, Input, Row, Tuple, Type, Value};
-use crate::plan::model::{Contained, Feed, Origin, Projection};
+use crate::plan::model::{Contained, Extract, Feed, Origin, Projection};
 
 #[derive(Default, Serialize, Deserialize)]
 pub(super) struct FeedState {
@@ -30,7 +30,14 @@ pub(super) struct FeedState {
 /// The row that a statement keeps of the arriving event, unless its regex does not match.
 #[inline]
 pub(super) fn project(plan: &Projection, env: &Env<'_>) -> Option<Row> {
-    let Some(extract) = &plan.extract else { return Some(Row::bare(plan.slots.iter().map(|slot| slot.eval(env)))) };
+    match &plan.extract {
+        None => Some(Row::bare(plan.slots.iter().map(|slot| slot.eval(env)))),
+        Some(extract) => project_groups(plan, extract, env),
+    }
+}
+
+#[inline(never)]
+fn project_groups(plan: &Projection, extract: &Extract, env: &Env<'_>) -> Option<Row> {
     let groups = extract.text.with_text(env, |text| {
         extract.regex.search(text, 0, |group| {
             let value = |(number, ty): &(usize, Type)| match (group(*number).map(|range| &text[range]), ty) {
@@ -69,7 +76,7 @@ impl FeedState {
             ..FeedState::default()
         };
         match &plan.origin {
-            Origin::Pattern(pattern) => _ = state.machine.insert(Box::default()).start(pattern, 0, Tags::new(), cx),
+            Origin::Pattern(pattern) => _ = state.machine.insert(Box::default()).start(pattern, 0, Tags::default(), cx),
             Origin::Changes(store) if wants_removes => {
                 state.mirror = Some(Box::default());
                 let held = cx
@@ -96,7 +103,12 @@ impl FeedState {
         if plan.contained.is_empty() {
             return self.admit(plan, &env, cx);
         }
-        let event = Value::from(event.to_row());
+        self.admit_nested(plan, env, cx);
+    }
+
+    #[inline(never)]
+    fn admit_nested(&mut self, plan: &Feed, env: Env<'_>, cx: &Cx<'_>) {
+        let event = Value::from(env.input.to_row());
         // As in Esper, an empty array still counts as a change, unless there is a select in the brackets.
         if let [only @ Contained { row: Expr::Stream(_), .. }] = &plan.contained[..] {
             self.inbox.forced |= !only.events.eval(&env.on(std::slice::from_ref(&event))).is_null();
@@ -111,15 +123,20 @@ impl FeedState {
         let projection = &cx.plan.projections[plan.projection];
         let Some(mut row) = project(projection, env) else { return };
         if !projection.priors.is_empty() {
-            let mut values = row.to_vec();
-            self.priors.resize_with(projection.priors.len(), VecDeque::new);
-            for (&(slot, back), history) in projection.priors.iter().zip(&mut self.priors) {
-                history.push_back(std::mem::take(&mut values[slot]));
-                values[slot] = (history.len() > back).then(|| history.pop_front()).flatten().into();
-            }
-            row = Row::bare(values);
+            row = self.with_priors(projection, &row);
         }
         self.inbox.new.push(row.into());
+    }
+
+    #[inline(never)]
+    fn with_priors(&mut self, projection: &Projection, row: &Row) -> Row {
+        let mut values = row.to_vec();
+        self.priors.resize_with(projection.priors.len(), VecDeque::new);
+        for (&(slot, back), history) in projection.priors.iter().zip(&mut self.priors) {
+            history.push_back(std::mem::take(&mut values[slot]));
+            values[slot] = (history.len() > back).then(|| history.pop_front()).flatten().into();
+        }
+        Row::bare(values)
     }
 
     pub fn accept_changes(&mut self, plan: &Feed, change: &Delta, cx: &Cx<'_>) {
@@ -138,6 +155,13 @@ impl FeedState {
     /// The next change for the statement to process. With `timed`, deadlines that have come make changes too.
     #[inline]
     pub fn next_change(&mut self, plan: &Feed, timed: bool, cx: &Cx<'_>) -> Option<Delta> {
+        if !timed && self.machine.is_none() && !self.inbox.is_change() {
+            return None;
+        }
+        self.work_out_change(plan, timed, cx)
+    }
+
+    fn work_out_change(&mut self, plan: &Feed, timed: bool, cx: &Cx<'_>) -> Option<Delta> {
         loop {
             if let (Origin::Pattern(pattern), Some(machine)) = (&plan.origin, &mut self.machine) {
                 machine.deliver(pattern, cx);
@@ -159,6 +183,17 @@ impl FeedState {
             if change.is_change() {
                 return Some(change);
             }
+            self.recycle(change);
+        }
+    }
+
+    /// Takes back a change that has been processed, so that the next needs no allocation.
+    #[inline]
+    pub fn recycle(&mut self, mut change: Delta) {
+        const KEPT: usize = 4;
+        if change.new.capacity() <= KEPT && self.inbox.new.capacity() == 0 {
+            change.new.clear();
+            self.inbox.new = change.new;
         }
     }
 

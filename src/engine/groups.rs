@@ -16,6 +16,9 @@ pub(super) struct Groups {
     local: Vec<Keyed<Group>>,
     /// Groups with no events that still have something to say, such as a `maxever`. The next arrival frees them.
     emptied: Vec<Id>,
+    /// A spare buffer for the groups that a change touches.
+    #[serde(skip)]
+    pub touched: Vec<(Id, usize)>,
 }
 
 #[derive(Serialize, Deserialize)]
@@ -35,10 +38,9 @@ impl Group {
     #[inline]
     pub fn apply(&mut self, plan: &Grouping, entering: bool, env: &Env<'_>) {
         self.events = if entering { self.events + 1 } else { self.events.saturating_sub(1) };
-        self.accumulators
-            .iter_mut()
-            .zip(&plan.aggregates)
-            .for_each(|(state, aggregate)| state.apply(aggregate, entering, env));
+        for (state, aggregate) in self.accumulators.iter_mut().zip(&plan.aggregates) {
+            state.apply(aggregate, entering, env);
+        }
     }
 }
 
@@ -68,6 +70,17 @@ impl Groups {
     #[inline]
     pub fn open(&mut self, plan: &Aggregation, key: Tuple) -> Id {
         self.main.find_or_insert(key, || Group::new(&plan.groupings[0]))
+    }
+
+    /// The group of the event in `env`.
+    #[inline]
+    pub fn open_for(&mut self, plan: &Grouping, env: &Env<'_>) -> Id {
+        let known = match &plan.keys[..] {
+            [] => self.main.find(&[]),
+            [only] => only.with_value(env, |key| self.main.find(std::slice::from_ref(key))),
+            _ => None,
+        };
+        known.unwrap_or_else(|| self.main.find_or_insert(env.tuple(&plan.keys), || Group::new(plan)))
     }
 
     #[inline]
@@ -141,7 +154,8 @@ impl Groups {
         env: &Env<'_>,
         read: impl FnOnce(&Env<'_>) -> T,
     ) -> T {
-        let key = group.map_or(&[][..], |id| self.main.key(id));
+        // Only a rollup reads its key.
+        let key = group.filter(|_| !plan.levels.is_empty()).map_or(&[][..], |id| self.main.key(id));
         self.reading_key(plan, key, group, env, read)
     }
 
@@ -168,6 +182,18 @@ struct Reader<'a> {
 
 impl Aggregates for Reader<'_> {
     fn value(&self, slot: usize, env: &Env<'_>) -> Value {
+        if let (Some(Slot::Aggregate { grouping: 0, index, pick }), Some(group)) =
+            (self.plan.slots.get(slot), self.group)
+        {
+            return group.accumulators[*index].value(&self.plan.groupings[0].aggregates[*index], pick, env);
+        }
+        self.value_rarer(slot, env)
+    }
+}
+
+impl Reader<'_> {
+    #[inline(never)]
+    fn value_rarer(&self, slot: usize, env: &Env<'_>) -> Value {
         match self.plan.slots.get(slot) {
             Some(Slot::Aggregate { grouping, index, pick }) => {
                 let plan = &self.plan.groupings[*grouping];

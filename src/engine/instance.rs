@@ -14,7 +14,7 @@ use super::store::Store;
 use super::subquery::SubqueryState;
 use super::trigger;
 use crate::expr::{Env, Input, Row, Value, World};
-use crate::plan::model::{Body, Feed, Origin, Owner, Plan, Port, Window};
+use crate::plan::model::{Body, Feed, Origin, Owner, Plan, Port, Select, Window};
 
 #[derive(Default, Serialize, Deserialize)]
 pub(super) struct Instance {
@@ -81,8 +81,24 @@ impl Instance {
         instance
     }
 
-    /// Lets every part of the statement take what has happened, subqueries first. Gives a context's turns.
+    /// [`Instance::run`] for the commonest case: an event for a select of one stream, with no subquery.
+    /// Gives the next deadline.
     #[inline]
+    pub fn take_event(&mut self, select: &Select, event: Input<'_>, ports: &[u32], mut cx: Cx<'_>) -> i64 {
+        let (plan, feed) = (cx.plan, &cx.plan.feeds[0]);
+        cx.filtering = true;
+        for &port in ports {
+            self.feeds[0].accept(feed, plan.ports[port as usize].filter, event, &cx);
+        }
+        cx.filtering = false;
+        while let Some(mut change) = self.feeds[0].next_change(feed, false, &cx) {
+            self.select.update(select, &mut change, &mut cx.seeing(&[], &self.feeds));
+            self.feeds[0].recycle(change);
+        }
+        self.feeds[0].deadline(feed).min(self.select.deadline())
+    }
+
+    /// Lets every part of the statement take what has happened, subqueries first. Gives a context's turns.
     pub fn run(&mut self, plan: &Plan, statement: usize, cause: Cause<'_>, commons: &mut Commons) -> Vec<Turn> {
         let mut cx = Cx::new(commons, plan, statement, self.partition, &self.properties);
         let timed = matches!(cause, Cause::Time);
@@ -126,22 +142,24 @@ impl Instance {
                 self.select.update_join(select, join, &changes, &mut cx.seeing(subqueries, feeds));
             }
             Body::Select(select) | Body::Columnar(select, _) if !feeds.is_empty() => {
-                while let Some(change) = feeds[0].next_change(&plan.feeds[0], timed, &cx.seeing(subqueries, &[])) {
-                    self.select.update(select, change, &mut cx.seeing(subqueries, feeds));
+                while let Some(mut change) = feeds[0].next_change(&plan.feeds[0], timed, &cx.seeing(subqueries, &[])) {
+                    self.select.update(select, &mut change, &mut cx.seeing(subqueries, feeds));
+                    feeds[0].recycle(change);
                 }
             }
             // With no stream, a partition's start is its one event.
             Body::Select(select) if matches!(cause, Cause::Start) && select.rate.is_none() => {
                 self.select.update(
                     select,
-                    Delta { new: [Value::Null].into_iter().collect(), ..Delta::default() },
+                    &mut Delta { new: [Value::Null].into_iter().collect(), ..Delta::default() },
                     &mut cx.seeing(subqueries, &[]),
                 );
             }
             Body::Trigger(action) if !feeds.is_empty() => {
                 let mut cx = cx.seeing(subqueries, &[]);
-                while let Some(change) = feeds[0].next_change(&plan.feeds[0], timed, &cx) {
-                    change.new.into_iter().for_each(|event| trigger::fire(action, event, &mut cx));
+                while let Some(mut change) = feeds[0].next_change(&plan.feeds[0], timed, &cx) {
+                    change.new.drain(..).for_each(|event| trigger::fire(action, event, &mut cx));
+                    feeds[0].recycle(change);
                 }
             }
             Body::Store { id, .. } if timed => cx.expire_window(*id),

@@ -183,12 +183,12 @@ impl Recognizer {
         self.due.first_key_value().map_or(NEVER, |(&(due, _), _)| due)
     }
 
-    pub fn update(&mut self, plan: &Recognize, change: Delta, cx: &Cx<'_>) -> Delta {
+    pub fn update(&mut self, plan: &Recognize, change: &mut Delta, cx: &Cx<'_>) -> Delta {
         let key = |row: &Value| cx.env().on(from_ref(row)).tuple(&plan.partition_by);
         let mut out = Delta::default();
         let mut streams: SmallVec<[Value; 8]> = SmallVec::from_elem(Value::Null, plan.variables.len() + 2);
         change.old.iter().for_each(|row| self.withdraw(plan, &key(row), row, &mut streams, cx));
-        for row in change.new {
+        for row in change.new.drain(..) {
             self.arrivals += 1;
             let id = self.partitions.find_or_insert(key(&row), Partition::default);
             let partition = &mut self.partitions[id];

@@ -145,7 +145,9 @@ impl Cx<'_> {
 
     /// Puts rows into a named window and takes others out, and tells its consumers what came of that.
     pub(super) fn change_window(&mut self, id: usize, change: Delta) {
-        let (deleted, added) = (change.old.clone(), change.new.clone());
+        let is_batch =
+            matches!(&self.commons.catalog.stores[id].kind, StoreKind::Window { window, .. } if window.is_batch());
+        let (deleted, added) = if is_batch { (change.old.clone(), change.new.clone()) } else { Default::default() };
         self.drive_window(id, |state, window, env| state.update(window, change, env), &added, &deleted);
     }
 

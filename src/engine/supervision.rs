@@ -10,6 +10,9 @@ pub(super) const DEFAULT_STATE_CAP: usize = 1 << 30;
 /// A statement that feeds itself may run and insert this many times for one outside event or instant.
 const MAX_LOOP: u64 = 100_000;
 
+/// The bytes that an event is assumed not to exceed, in choosing when to weigh a statement again.
+const LARGE_EVENT: usize = 8192;
+
 pub(crate) struct Suspension {
     pub module: String,
     pub statement: String,
@@ -34,6 +37,7 @@ impl Engine {
         }
     }
 
+    #[inline(never)]
     fn examine(&mut self, number: usize) {
         let mut failure = self.commons.failure.take();
         let (runs, backlog) =
@@ -45,10 +49,10 @@ impl Engine {
         let state = &self.statements[number].state;
         if state.events_in >= state.next_weighing {
             let bytes = self.state_bytes(number);
-            // Weighing visits every item once, so it is done the less often the more there are.
+            // Weighing passes over every item, so it is rare while there are many and the cap is far off.
+            let events_to_cap = self.commons.state_cap.saturating_sub(bytes) / LARGE_EVENT;
             let state = &mut self.statements[number].state;
-            state.next_weighing =
-                state.events_in + (self.commons.state_cap / 4096).clamp(16, 4096).max(bytes / 1024) as u64;
+            state.next_weighing = state.events_in + events_to_cap.max(bytes / 1024).max(16) as u64;
             failure = failure.or((bytes > self.commons.state_cap).then_some(OVER_CAP));
         }
         failure.into_iter().for_each(|reason| self.suspend(number, reason));
@@ -114,7 +118,9 @@ impl Engine {
 
     /// A statement whose state passes this many bytes is suspended.
     pub(crate) fn set_state_cap(&mut self, bytes: usize) {
-        self.commons.state_cap = bytes;
+        if std::mem::replace(&mut self.commons.state_cap, bytes) != bytes {
+            self.statements.iter_mut().for_each(|statement| statement.state.next_weighing = 0);
+        }
     }
 
     pub(crate) fn take_suspensions(&mut self) -> Vec<Suspension> {

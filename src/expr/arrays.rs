@@ -58,7 +58,7 @@ impl Column {
         column.ok_or_else(|| format!("is {}, but {ty} needs {}", array.data_type(), ty.arrow_field("").data_type()))
     }
 
-    #[inline]
+    #[inline(always)]
     pub fn get(&self, row: usize) -> Value {
         match self {
             Column::Int(array) if array.is_valid(row) => Value::Int(array.values()[row]),
@@ -72,6 +72,7 @@ impl Column {
         }
     }
 
+    #[inline(never)]
     fn get_rarer(&self, row: usize) -> Value {
         match self {
             Column::Bool(array) if array.is_valid(row) => Value::Bool(array.value(row)),

@@ -50,7 +50,7 @@ impl Comparison {
     }
 }
 
-#[inline]
+#[inline(always)]
 pub(crate) fn compare(op: Comparison, left: &Value, right: &Value) -> Option<bool> {
     Some(match (left, right) {
         (Value::Double(a), Value::Double(b)) => op.on_doubles(*a, *b),
@@ -63,6 +63,7 @@ pub(crate) fn compare(op: Comparison, left: &Value, right: &Value) -> Option<boo
     })
 }
 
+#[inline(never)]
 fn compare_rarer(op: Comparison, left: &Value, right: &Value) -> Option<bool> {
     if (left.is_null() || right.is_null()) && !matches!(op, Comparison::Is | Comparison::IsNot) {
         return None;

@@ -36,6 +36,7 @@ impl Shape {
         if self.fingerprint == field.fingerprint { Some(field.index) } else { self.find(&field.name) }
     }
 
+    #[inline(never)]
     pub fn find(&self, name: &str) -> Option<usize> {
         self.fields.iter().position(|field| field == name)
     }

@@ -48,9 +48,9 @@ pub(crate) enum Input<'a> {
 }
 
 impl Input<'_> {
-    #[inline]
-    pub fn get(self, field: &Field) -> Value {
-        match self {
+    #[inline(never)]
+    pub fn get(&self, field: &Field) -> Value {
+        match *self {
             Input::Cell(batch, row) => batch.column(field).get(row),
             Input::Row(row) => row.field(field).cloned().unwrap_or_default(),
             Input::None => Value::Null,
@@ -126,9 +126,16 @@ impl<'a> Env<'a> {
 impl Expr {
     #[inline]
     pub fn eval(&self, env: &Env<'_>) -> Value {
-        match self {
-            Expr::Input(field) => env.input.get(field),
-            _ => self.peek(env).map_or_else(|| self.compute(env), Value::clone),
+        self.peek(env).map_or_else(|| self.produce(env), Value::clone)
+    }
+
+    /// The value of what [`Expr::peek`] does not find. The commonest leaves skip the general evaluator.
+    #[inline(always)]
+    fn produce(&self, env: &Env<'_>) -> Value {
+        match (self, env.aggregates) {
+            (Expr::Input(field), _) => env.input.get(field),
+            (Expr::Aggregate(slot), Some(aggregates)) => aggregates.value(*slot, env),
+            _ => self.compute(env),
         }
     }
 
@@ -142,11 +149,11 @@ impl Expr {
         }
     }
 
-    #[inline]
+    #[inline(always)]
     pub fn with_value<T>(&self, env: &Env<'_>, read: impl FnOnce(&Value) -> T) -> T {
         match self.peek(env) {
             Some(value) => read(value),
-            None => read(&self.compute(env)),
+            None => read(&self.produce(env)),
         }
     }
 
@@ -163,12 +170,23 @@ impl Expr {
     #[inline]
     pub fn holds(&self, env: &Env<'_>) -> bool {
         match self {
-            Expr::And(parts) => parts.iter().all(|part| part.truth(env) == Some(true)),
-            _ => self.truth(env) == Some(true),
+            Expr::And(parts) => parts.iter().all(|part| part.is_true(env)),
+            _ => self.is_true(env),
         }
     }
 
+    fn is_true(&self, env: &Env<'_>) -> bool {
+        let truth = match self {
+            Expr::Compare(op, pair) => {
+                pair[0].with_value(env, |left| pair[1].with_value(env, |right| compare(*op, left, right)))
+            }
+            _ => self.truth(env),
+        };
+        truth == Some(true)
+    }
+
     /// The value of a condition, in three-valued logic.
+    #[inline(never)]
     fn truth(&self, env: &Env<'_>) -> Option<bool> {
         let settled_by = |parts: &[Expr], settling: bool| {
             let mut result = Some(!settling);
@@ -195,8 +213,6 @@ impl Expr {
 
     fn compute(&self, env: &Env<'_>) -> Value {
         match self {
-            Expr::Input(field) => env.input.get(field),
-            Expr::Aggregate(slot) => env.aggregates.map_or(Value::Null, |aggregates| aggregates.value(*slot, env)),
             Expr::Arithmetic(op, pair) => {
                 pair[0].with_value(env, |left| pair[1].with_value(env, |right| arithmetic(*op, left, right)))
             }
@@ -249,7 +265,7 @@ impl Expr {
             Expr::Library(call, args) => call.on_values(&values(args)),
             Expr::Enumerate(method) => method.eval(env).into(),
             Expr::Const(value) => value.clone(),
-            // A slot that `peek` did not find belongs to a stream with no event.
+            // A slot of a stream that has no event, or an aggregate where there are none.
             _ => Value::Null,
         }
     }

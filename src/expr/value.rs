@@ -170,7 +170,22 @@ impl PartialOrd for Value {
 }
 
 impl Ord for Value {
+    #[inline]
     fn cmp(&self, other: &Value) -> Ordering {
+        match (self, other) {
+            (Value::Double(a), Value::Double(b))
+                if a != b
+                    && let Some(order) = a.partial_cmp(b) =>
+            {
+                order
+            }
+            _ => self.cmp_rarer(other),
+        }
+    }
+}
+
+impl Value {
+    fn cmp_rarer(&self, other: &Value) -> Ordering {
         match (self, other) {
             (Value::Bool(a), Value::Bool(b)) => a.cmp(b),
             (Value::Int(a), Value::Int(b)) => a.cmp(b),
@@ -185,10 +200,20 @@ impl Ord for Value {
 }
 
 impl Hash for Value {
-    #[inline]
+    #[inline(always)]
     fn hash<H: std::hash::Hasher>(&self, state: &mut H) {
         match self {
             Value::ShortText(inline) => state.write_u128(widen(inline)),
+            _ => self.hash_rarer(state),
+        }
+    }
+}
+
+impl Value {
+    #[inline(never)]
+    fn hash_rarer<H: std::hash::Hasher>(&self, state: &mut H) {
+        match self {
+            Value::ShortText(_) => self.hash(state),
             Value::Null => state.write_u8(2),
             Value::Bool(value) => state.write_u8(u8::from(*value)),
             // Equal numbers of different types hash alike, since `=` on dynamic properties widens them.
@@ -210,8 +235,19 @@ pub(crate) struct Hasher(foldhash::fast::RandomState);
 impl Hasher {
     #[inline]
     pub fn of<T: Hash>(&self, key: impl IntoIterator<Item = T>) -> u64 {
+        self.of_each(key, |part, state| part.hash(state))
+    }
+
+    #[inline]
+    pub fn of_each<T>(
+        &self,
+        key: impl IntoIterator<Item = T>,
+        add: impl Fn(T, &mut foldhash::fast::FoldHasher<'static>),
+    ) -> u64 {
         let mut state = self.0.build_hasher();
-        key.into_iter().for_each(|part| part.hash(&mut state));
+        for part in key {
+            add(part, &mut state);
+        }
         state.finish()
     }
 }

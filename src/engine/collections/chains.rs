@@ -7,7 +7,7 @@ use hashbrown::HashTable;
 use hashbrown::hash_table::Entry;
 
 use super::{Id, Link, Ring};
-use crate::expr::Hasher;
+use crate::expr::{Env, Expr, Hasher};
 
 #[derive(Default)]
 pub(in crate::engine) struct Chains {
@@ -25,6 +25,12 @@ impl Chains {
     #[inline]
     pub fn hash<T: Hash>(&self, key: impl IntoIterator<Item = T>) -> u32 {
         self.hasher.of(key) as u32
+    }
+
+    /// The hash of the values of these expressions.
+    #[inline]
+    pub fn hash_of<'a>(&self, key: impl Iterator<Item = &'a Expr>, env: &Env<'_>) -> u32 {
+        self.hasher.of_each(key, |part, state| part.with_value(env, |value| value.hash(state))) as u32
     }
 
     #[inline]

@@ -38,10 +38,14 @@ impl<T> Keyed<T> {
 
     #[inline]
     pub fn find(&self, key: &[Value]) -> Option<Id> {
-        if key.is_empty() {
-            return self.entries.first();
+        match key {
+            [] => self.entries.first(),
+            [only] => self
+                .index
+                .find(self.hasher.of([only]), |&id| matches!(&self.entries[id].0[..], [own] if own == only))
+                .copied(),
+            _ => self.index.find(self.hasher.of(key), |&id| self.entries[id].0[..] == *key).copied(),
         }
-        self.index.find(self.hasher.of(key), |&id| self.entries[id].0[..] == *key).copied()
     }
 
     pub fn get(&self, key: &[Value]) -> Option<&T> {

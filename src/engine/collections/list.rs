@@ -41,6 +41,13 @@ impl<T> Slab<T> {
         Some(item)
     }
 
+    /// Removes an item that is there, without moving it.
+    #[inline]
+    pub fn discard(&mut self, id: Id) {
+        self.slots[id as usize] = None;
+        self.free.push(id);
+    }
+
     #[inline]
     pub fn get(&self, id: Id) -> Option<&T> {
         self.slots.get(id as usize)?.as_ref()

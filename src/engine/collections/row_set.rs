@@ -67,10 +67,7 @@ impl Index {
     fn insert(&mut self, id: Id, row: &Value) {
         match &mut self.filing {
             Filing::Hashed(chains) => {
-                chains.insert(
-                    id,
-                    self.key.with_row(row, |env| chains.hash(self.key.equal.iter().map(|key| key.eval(env)))),
-                );
+                chains.insert(id, self.key.with_row(row, |env| chains.hash_of(self.key.equal.iter(), env)));
             }
             Filing::Sorted { order, arrivals, count } => {
                 *count += 1;

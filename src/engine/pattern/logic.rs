@@ -1,6 +1,6 @@
 //! What each operator of a pattern does when it starts, and when a part of it turns true or false.
 
-use super::{Handle, Memory, ROOT, Run, Tags, set_tag};
+use super::{Handle, Memory, ROOT, Run, Tags};
 use crate::engine::NEVER;
 use crate::engine::collections::Id;
 use crate::expr::{Env, Expr, Value};
@@ -38,9 +38,26 @@ impl Run<'_, '_> {
         let this = self.create(node as u32, parent, tags);
         match &self.plan.nodes[node] {
             Node::Wait(Wait { filter, timer, .. }) => {
-                filter.iter().for_each(|&filter| self.await_event(this.0, filter));
-                timer.iter().for_each(|timer| self.start_timer(this.0, timer));
+                if let Some(filter) = filter {
+                    self.await_event(this.0, *filter);
+                }
+                match timer {
+                    Some(timer) if let Some(delay @ 1..) = timer.fixed_delay() => {
+                        self.await_time(this.0, timer, self.cx.now().saturating_add(delay))
+                    }
+                    Some(timer) => self.start_timer(this.0, timer),
+                    None => {}
+                }
             }
+            node => self.start_parts(this, node),
+        }
+        self.machine.depth -= 1;
+    }
+
+    #[inline(never)]
+    fn start_parts(&mut self, this: Handle, node: &Node) {
+        match node {
+            Node::Wait(_) => {}
             Node::Every { body, .. } => self.restart(this, *body),
             Node::Not(body) => {
                 self.start_part(this, *body);
@@ -67,7 +84,6 @@ impl Run<'_, '_> {
                 within.iter().for_each(|timer| _ = self.is_alive(this).then(|| self.start_timer(this.0, timer)));
             }
         }
-        self.machine.depth -= 1;
     }
 
     fn start_part(&mut self, this: Handle, part: usize) {
@@ -141,6 +157,14 @@ impl Run<'_, '_> {
         }
         match &self.plan.nodes[instance.node as usize] {
             Node::Sequence(steps) => self.step_true(this, steps, part, tags, done),
+            node => self.part_true(this, node, part, tags, done),
+        }
+    }
+
+    #[inline(never)]
+    fn part_true(&mut self, this: Handle, node: &Node, part: usize, tags: Tags, done: bool) {
+        let parent = this.0;
+        match node {
             Node::Every { body, distinct } => {
                 if self.is_restarting(parent) {
                     return;
@@ -202,7 +226,7 @@ impl Run<'_, '_> {
                     _ => self.turn_false(parent),
                 }
             }
-            Node::Not(_) | Node::Wait(_) => {}
+            Node::Not(_) | Node::Wait(_) | Node::Sequence(_) => {}
         }
     }
 
@@ -304,7 +328,7 @@ impl Run<'_, '_> {
         if self.number(this.0, low).is_some_and(|low| (matches.len() as i64) < low) {
             return self.turn_false(this.0);
         }
-        repeated.iter().for_each(|&tag| set_tag(&mut tags, tag, array_of(&matches, tag)));
+        repeated.iter().for_each(|&tag| tags.set(tag, array_of(&matches, tag)));
         self.turn_true(this.0, tags, true);
     }
 }
@@ -317,10 +341,6 @@ fn array_of(matches: &[Tags], tag: usize) -> Value {
 
 fn merged(tags: &Tags, other: &Tags) -> Tags {
     let mut tags = tags.clone();
-    other
-        .iter()
-        .enumerate()
-        .filter(|(_, held)| !held.is_null())
-        .for_each(|(tag, held)| set_tag(&mut tags, tag, held.clone()));
+    tags.merge(other);
     tags
 }

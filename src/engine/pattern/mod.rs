@@ -2,6 +2,7 @@
 //! true, with the tags so far, or false for good. The leaves wait in a hash index for events, and in queues for time.
 
 mod logic;
+mod tags;
 mod waiting;
 
 use std::collections::VecDeque;
@@ -9,14 +10,11 @@ use std::collections::VecDeque;
 use serde::{Deserialize, Serialize};
 use smallvec::SmallVec;
 
+pub(super) use self::tags::Tags;
 use self::waiting::Timers;
 use super::collections::{Chains, Id, Identity, Keyed, Link, Ring, Slab};
 use super::commons::Cx;
-use crate::expr::Value;
 use crate::plan::model::Pattern;
-
-/// What each tag holds. Those past the end hold nothing.
-pub(super) type Tags = SmallVec<[Value; 1]>;
 
 #[derive(Default, Serialize, Deserialize)]
 pub(super) struct Machine {
@@ -94,7 +92,7 @@ impl Machine {
     /// Starts the pattern once more. Its matches are marked with `owner`.
     pub fn start(&mut self, plan: &Pattern, owner: Id, tags: Tags, cx: &Cx<'_>) -> Handle {
         let mut run = self.run(plan, cx);
-        let root = run.create(ROOT, owner, Tags::new());
+        let root = run.create(ROOT, owner, Tags::default());
         run.start(plan.nodes.len() - 1, root.0, tags);
         root
     }
@@ -169,13 +167,6 @@ fn events(tags: &Tags) -> impl Iterator<Item = usize> {
         .filter(|&address| address != 0)
 }
 
-fn set_tag(tags: &mut Tags, tag: usize, value: Value) {
-    if tags.len() <= tag {
-        tags.resize(tag + 1, Value::Null);
-    }
-    tags[tag] = value;
-}
-
 impl Run<'_, '_> {
     #[inline]
     fn is_alive(&self, Handle(id, serial): Handle) -> bool {
@@ -211,8 +202,8 @@ impl Run<'_, '_> {
         Handle(id, *created)
     }
 
-    /// Ends an instance and all below it, telling no one. Gives back its tags.
-    fn end(&mut self, id: Id) -> Tags {
+    /// Ends an instance and all below it, telling no one.
+    fn end(&mut self, id: Id) {
         while let Some(child) = self.machine.instances[id].children.first() {
             self.end(child);
         }
@@ -224,6 +215,6 @@ impl Run<'_, '_> {
             children.remove(id, instances, |instances, id| &mut instances[id].siblings);
             instances[parent].children = children;
         }
-        instances.remove(id).map(|instance| instance.tags).unwrap_or_default()
+        instances.discard(id);
     }
 }

@@ -5,13 +5,14 @@ use std::collections::BTreeSet;
 use serde::{Deserialize, Serialize};
 use smallvec::SmallVec;
 
-use super::{Handle, Hit, Instance, Machine, Run, set_tag};
+use super::{Handle, Hit, Instance, Machine, Run, Tags};
 use crate::engine::NEVER;
 use crate::engine::collections::{Chains, Id, Ring};
 use crate::engine::commons::Cx;
 use crate::engine::feed::{nested_events, project};
+use crate::expr::calendar::Duration;
 use crate::expr::schedule::Schedule;
-use crate::expr::{Env, Input, Value};
+use crate::expr::{Env, Expr, Input, Value};
 use crate::plan::model::{Capture, Node, Pattern, Timer, Wait};
 
 #[derive(Default, Serialize, Deserialize)]
@@ -39,7 +40,7 @@ impl Timer {
             Timer::At(crontabs) => crontabs.iter().filter_map(|crontab| crontab.next(now, env)).min(),
             Timer::Schedule { iso: Some(iso), .. } => Schedule::parse(iso.eval(env).as_text()?)?.next(started, now),
             Timer::Schedule { date, period, repetitions, .. } => {
-                let number = |expr: &Option<crate::expr::Expr>| expr.as_ref().and_then(|expr| expr.eval(env).as_long());
+                let number = |expr: &Option<Expr>| expr.as_ref().and_then(|expr| expr.eval(env).as_long());
                 Schedule {
                     date: number(date),
                     period: period.as_ref().and_then(|period| period.eval(env)),
@@ -51,11 +52,17 @@ impl Timer {
     }
 
     #[inline]
-    fn is_fixed(&self) -> bool {
-        matches!(self, Timer::After(period) if period.fixed().is_some_and(|period| period.months == 0))
+    pub(super) fn fixed_delay(&self) -> Option<i64> {
+        match self {
+            Timer::After(Duration { months: Expr::Const(Value::Long(0)), millis: Expr::Const(Value::Long(delay)) }) => {
+                Some(*delay)
+            }
+            _ => None,
+        }
     }
 }
 
+#[inline]
 fn filter_of(plan: &Pattern, instance: &Instance) -> Option<usize> {
     if let Node::Wait(Wait { filter, .. }) = plan.nodes.get(instance.node as usize)? { *filter } else { None }
 }
@@ -64,48 +71,51 @@ fn filter_of(plan: &Pattern, instance: &Instance) -> Option<usize> {
 #[inline]
 fn key_hash(waiting: &Chains, plan: &Pattern, filter: usize, side: usize, env: &Env<'_>) -> u32 {
     let key = &plan.filters[filter].key;
-    let hash = if key.is_empty() { 0 } else { waiting.hash(key.iter().map(|pair| pair[side].eval(env))) };
+    let hash = if key.is_empty() { 0 } else { waiting.hash_of(key.iter().map(|pair| &pair[side]), env) };
     hash.wrapping_add(filter as u32)
 }
 
 impl Machine {
     /// Notes which instances an event satisfies. Nothing changes until every filter has been offered it.
     pub fn offer(&mut self, plan: &Pattern, filter: usize, event: Input<'_>, cx: &Cx<'_>) {
-        self.run(plan, cx);
+        if self.waiting.is_none() {
+            self.run(plan, cx);
+        }
         let Some(waiting) = &self.waiting else { return };
-        let (env, wanted) = (cx.env().reading(event), &plan.filters[filter]);
-        let mut captured: SmallVec<[Value; 1]> = SmallVec::new();
+        let (mut env, wanted) = (cx.env().reading(event), &plan.filters[filter]);
+        let first_hit = self.hits.len();
         for id in waiting.ids(key_hash(waiting, plan, filter, 0, &env)) {
             let instance = &self.instances[id];
-            if filter_of(plan, instance) != Some(filter) || !env.on(&instance.tags).passes(&wanted.condition) {
-                continue;
+            env.streams = &instance.tags;
+            let Node::Wait(wait) = &plan.nodes[instance.node as usize] else { continue };
+            if wait.filter == Some(filter) && env.passes(&wanted.condition) {
+                // An event that cancels a wait passes no tags on.
+                let tags = if wait.wants_timer { Tags::default() } else { instance.tags.clone() };
+                self.hits.push(Hit { instance: Handle(id, instance.serial), tags, consume: wanted.consume });
             }
-            if captured.is_empty() {
-                let capture = |event: Input<'_>, how: Capture| match how {
-                    Capture::Whole => cx.whole(event),
-                    Capture::Projected(projection) => {
-                        project(&cx.plan.projections[projection], &env.reading(event)).into()
-                    }
-                };
-                if wanted.contained.is_empty() {
-                    captured.extend(wanted.captures.iter().map(|&(_, how)| capture(event, how)));
-                } else {
-                    let nested = nested_events(&wanted.contained, event.to_row().into(), &env);
-                    if nested.is_empty() {
-                        return;
-                    }
-                    let all = |how| {
-                        Value::list(
-                            nested.iter().filter_map(Value::as_row).map(|nested| capture(Input::Row(nested), how)),
-                        )
-                    };
-                    captured.extend(wanted.captures.iter().map(|&(_, how)| all(how)));
-                }
-            }
-            let cancels = matches!(plan.nodes[instance.node as usize], Node::Wait(Wait { wants_timer: true, .. }));
-            let mut tags = if cancels { SmallVec::new() } else { instance.tags.clone() };
-            wanted.captures.iter().zip(&captured).for_each(|(&(tag, _), value)| set_tag(&mut tags, tag, value.clone()));
-            self.hits.push(Hit { instance: Handle(id, instance.serial), tags, consume: wanted.consume });
+        }
+        if self.hits.len() == first_hit {
+            return;
+        }
+        let nested =
+            (!wanted.contained.is_empty()).then(|| nested_events(&wanted.contained, event.to_row().into(), &env));
+        if nested.as_ref().is_some_and(Vec::is_empty) {
+            return self.hits.truncate(first_hit);
+        }
+        for &(tag, how) in &wanted.captures {
+            let capture = |env: &Env<'_>| match how {
+                Capture::Whole => cx.whole(env.input),
+                Capture::Projected(projection) => project(&cx.plan.projections[projection], env).into(),
+            };
+            let captured = match &nested {
+                None => capture(&env),
+                Some(nested) => Value::list(
+                    nested.iter().filter_map(Value::as_row).map(|row| capture(&env.reading(Input::Row(row)))),
+                ),
+            };
+            let Some((last, others)) = self.hits[first_hit..].split_last_mut() else { return };
+            others.iter_mut().for_each(|hit| hit.tags.set(tag, captured.clone()));
+            last.tags.set(tag, captured);
         }
     }
 }
@@ -130,7 +140,7 @@ impl Run<'_, '_> {
     /// Changes tags of an instance and of all below it, which may change the keys that they wait under.
     pub(super) fn retag(&mut self, id: Id, changes: &[(usize, Value)]) {
         let Machine { instances, waiting, .. } = self.machine;
-        changes.iter().for_each(|(tag, value)| set_tag(&mut instances[id].tags, *tag, value.clone()));
+        changes.iter().for_each(|(tag, value)| instances[id].tags.set(*tag, value.clone()));
         let children: Vec<_> = instances[id].children.ids(|child| instances[child].siblings.next).collect();
         if let (Some(waiting), Some(filter)) = (waiting, filter_of(self.plan, &instances[id])) {
             waiting.remove(id);
@@ -147,7 +157,7 @@ impl Run<'_, '_> {
         if due == NEVER {
             return;
         }
-        if !timer.is_fixed() {
+        if timer.fixed_delay().is_none() {
             timers.others.insert((due, instance.serial, id));
             return;
         }

@@ -59,11 +59,7 @@ impl Select {
         }
     }
 
-    #[inline]
     fn publish(&self, output: Output, cx: &mut Cx<'_>) {
-        if output.is_empty() {
-            return;
-        }
         let [new, old] = output.finish(&self.results, &cx.env());
         match self.direction {
             Direction::Removes => cx.report(Kind::Insert, &old),
@@ -92,10 +88,10 @@ impl SelectState {
 
     /// A change of the statement's only stream.
     #[inline]
-    pub fn update(&mut self, plan: &Select, change: Delta, cx: &mut Cx<'_>) {
+    pub fn update(&mut self, plan: &Select, change: &mut Delta, cx: &mut Cx<'_>) {
         match self.recognizer.as_mut().zip(plan.recognize.as_ref()) {
             Some((recognizer, recognize)) => {
-                let matches = recognizer.update(recognize, change, cx);
+                let matches = &mut recognizer.update(recognize, change, cx);
                 self.process(plan, matches, cx);
             }
             None => self.process(plan, change, cx),
@@ -104,15 +100,15 @@ impl SelectState {
 
     /// The changes of all the streams of a join.
     pub fn update_join(&mut self, plan: &Select, join_plan: &Join, changes: &[Delta], cx: &mut Cx<'_>) {
-        let Some(joined) = join(join_plan, &mut self.sides, changes, plan.wants_removes(), cx) else { return };
+        let Some(mut joined) = join(join_plan, &mut self.sides, changes, plan.wants_removes(), cx) else { return };
 
         if !cx.has_failed() {
-            self.process(plan, joined, cx);
+            self.process(plan, &mut joined, cx);
         }
     }
 
     #[inline]
-    fn process(&mut self, plan: &Select, mut change: Delta, cx: &mut Cx<'_>) {
+    fn process(&mut self, plan: &Select, change: &mut Delta, cx: &mut Cx<'_>) {
         if plan.condition.is_some() {
             plan.passing(&mut change.new, true, cx);
             plan.passing(&mut change.old, false, cx);
@@ -121,10 +117,18 @@ impl SelectState {
         if !change.is_change() {
             return;
         }
-        let Some((state, rate)) = self.rate.as_mut().zip(plan.rate.as_ref()) else {
-            let output = Output::of_change(plan, &mut self.groups, &change, cx);
-            return plan.publish(output, cx);
-        };
+        if self.rate.is_some() {
+            return self.hold(plan, std::mem::take(change), cx);
+        }
+        let output = Output::of_change(plan, &mut self.groups, change, cx);
+        if !output.is_empty() {
+            plan.publish(output, cx);
+        }
+    }
+
+    #[inline(never)]
+    fn hold(&mut self, plan: &Select, change: Delta, cx: &mut Cx<'_>) {
+        let Some((state, rate)) = self.rate.as_mut().zip(plan.rate.as_ref()) else { return };
         // While a batch is being released, it is still what the window holds.
         let releasing = match cx.plan.feeds.first().and_then(|feed| feed.window.as_ref()) {
             _ if rate.keep != Keep::Snapshot || plan.join.is_some() || plan.recognize.is_some() => None,
@@ -157,7 +161,7 @@ impl SelectState {
             Some(join) => Joiner { plan: join, sides: &self.sides, cx }.everything(),
             None if plan.recognize.is_some() => return None,
             None if cx.feeds.is_empty() => [Value::Null].into_iter().collect(),
-            None => cx.feeds[0].events()?.into(),
+            None => cx.feeds[0].events()?,
         };
         plan.passing(&mut events, true, cx);
         Some(events)
@@ -171,7 +175,7 @@ impl SelectState {
 
     pub fn on_time(&mut self, plan: &Select, cx: &mut Cx<'_>) {
         if let Some((recognizer, recognize)) = self.recognizer.as_mut().zip(plan.recognize.as_ref()) {
-            let matches = recognizer.expire(recognize, cx);
+            let matches = &mut recognizer.expire(recognize, cx);
             self.process(plan, matches, cx);
         }
         self.output_if_due(plan, cx);

@@ -46,25 +46,20 @@ impl Maker<'_> {
     /// The row for these events, unless `having` fails.
     #[inline]
     pub(super) fn row(&self, streams: &[Value], group: Option<Id>, inserting: bool) -> Option<Made> {
-        self.groups
-            .reading(&self.plan.aggregation, group, &Env { streams, inserting, ..*self.env }, |env| self.make(env))
+        self.groups.reading(&self.plan.aggregation, group, &Env { streams, inserting, ..*self.env }, |env| {
+            make(self.plan, env)
+        })
     }
 
     pub fn row_of(&self, streams: &[Value], key: &[Value], inserting: bool) -> Option<Made> {
         let env = Env { streams, inserting, ..*self.env };
-        self.groups.reading_key(&self.plan.aggregation, key, self.groups.find(key), &env, |env| self.make(env))
+        self.groups.reading_key(&self.plan.aggregation, key, self.groups.find(key), &env, |env| make(self.plan, env))
     }
 
     pub(super) fn passes_having(&self, streams: &[Value], group: Option<Id>, inserting: bool) -> bool {
         self.groups.reading(&self.plan.aggregation, group, &Env { streams, inserting, ..*self.env }, |env| {
             env.passes(&self.plan.having)
         })
-    }
-
-    #[inline]
-    fn make(&self, env: &Env<'_>) -> Option<Made> {
-        let order = || if self.plan.order.is_empty() { SortKey::default() } else { SortKey::of(&self.plan.order, env) };
-        env.passes(&self.plan.having).then(|| Made { row: self.plan.row.eval(env), order: order() })
     }
 
     /// The rows that stand for these events now, as a snapshot shows them.
@@ -84,6 +79,12 @@ impl Maker<'_> {
         }
         rows
     }
+}
+
+#[inline]
+fn make(plan: &Results, env: &Env<'_>) -> Option<Made> {
+    let order = || if plan.order.is_empty() { SortKey::default() } else { SortKey::of(&plan.order, env) };
+    env.passes(&plan.having).then(|| Made { row: plan.row.eval(env), order: order() })
 }
 
 impl Kind {
@@ -165,6 +166,52 @@ impl Output {
     /// The rows that a change makes when nothing holds them back.
     #[inline]
     pub fn of_change(select: &Select, groups: &mut Groups, change: &Delta, cx: &mut Cx<'_>) -> Output {
+        let (plan, aggregation) = (&select.results, &select.results.aggregation);
+        let by_group = !plan.kind.is_per_event() && !plan.removes && plan.into_table.is_none();
+        if by_group
+            && select.join.is_none()
+            && aggregation.levels.is_empty()
+            && aggregation.groupings.len() == 1
+            && !change.forced
+        {
+            return Output::of_groups(plan, groups, change, cx);
+        }
+        Output::of_any_change(select, groups, change, cx)
+    }
+
+    /// [`process`] in one pass, for the commonest aggregation: one stream, and one new row for each group.
+    fn of_groups(plan: &Results, groups: &mut Groups, change: &Delta, cx: &Cx<'_>) -> Output {
+        let (aggregation, mut env, mut output) = (&plan.aggregation, cx.env(), Output::default());
+        let (grouping, mut touched) = (&aggregation.groupings[0], std::mem::take(&mut groups.touched));
+        let event =
+            |at: usize| std::slice::from_ref(change.new.get(at).unwrap_or_else(|| &change.old[at - change.new.len()]));
+        if !change.new.is_empty() {
+            groups.forget_emptied();
+        }
+        for at in 0..change.new.len() + change.old.len() {
+            (env.streams, env.inserting) = (event(at), at < change.new.len());
+            let id = groups.open_for(grouping, &env);
+            let group = groups.group(id);
+            if group.touched == 0 {
+                group.touched = 1;
+                touched.push((id, at));
+            }
+            group.apply(grouping, env.inserting, &env);
+        }
+        env.inserting = true;
+        for (id, at) in touched.drain(..) {
+            env.streams = event(at);
+            if let Some(made) = groups.reading(aggregation, Some(id), &env, |env| make(plan, env)) {
+                output.new.push(made);
+            }
+            groups.close(aggregation, id);
+        }
+        groups.touched = touched;
+        output
+    }
+
+    #[inline(never)]
+    fn of_any_change(select: &Select, groups: &mut Groups, change: &Delta, cx: &mut Cx<'_>) -> Output {
         let (mut output, per_event, removes) =
             (Output::default(), select.results.kind.is_per_event(), select.results.removes);
         process(select, groups, change, cx, |moment, maker, streams, group| match (moment, per_event) {

@@ -68,12 +68,12 @@ impl Batch {
         }
     }
 
-    pub fn update(&mut self, plan: &Plan, change: Delta, env: &Env<'_>) -> Delta {
+    pub fn update(&mut self, plan: &Plan, mut change: Delta, env: &Env<'_>) -> Delta {
         let (now, condition) = (env.world.now(), plan.condition.as_ref().map(|(condition, _)| condition));
         let mut out = Delta::default();
         change.old.iter().for_each(|event| _ = self.open.remove(condition, event, env));
         let arrived = !change.new.is_empty();
-        for event in change.new {
+        for event in change.new.drain(..) {
             if let (Some(time), Some(period)) = (&plan.time, self.period) {
                 let Some(time) = time.eval(&env.on(from_ref(&event))).as_long() else { continue };
                 if self.boundary.is_some_and(|boundary| time >= boundary) {
@@ -99,7 +99,8 @@ impl Batch {
         } else if arrived && self.due.is_none() && self.period.is_some() {
             self.schedule(plan, now);
         }
-        out
+        // The emptied buffer goes back to be used again.
+        if out.is_change() { out } else { Delta { new: change.new, ..out } }
     }
 
     pub fn expire(&mut self, plan: &Plan, env: &Env<'_>) -> Delta {

@@ -84,6 +84,13 @@ impl WindowState {
     pub fn update(&mut self, plan: &Window, change: Delta, env: &Env<'_>) -> Delta {
         match (self, plan) {
             (WindowState::Sliding(state), _) => state.update(plan, change, env),
+            (state, _) => state.update_other(plan, change, env),
+        }
+    }
+
+    #[inline(never)]
+    fn update_other(&mut self, plan: &Window, change: Delta, env: &Env<'_>) -> Delta {
+        match (self, plan) {
             (WindowState::Unique(latest), Window::Unique(keys)) => unique(latest, keys, false, change, env),
             (WindowState::Unique(first), Window::FirstUnique(keys)) => unique(first, keys, true, change, env),
             (WindowState::Sorted(state), _) => state.update(plan, change, env),
@@ -204,8 +211,13 @@ impl Sliding {
         match plan {
             Window::Time(_) | Window::Accumulating(_) => {
                 let due = self.period.after(env.world.now());
-                change.new.iter().for_each(|event| _ = self.events.push(event.clone(), due));
-                self.reschedule(plan);
+                for event in &change.new {
+                    self.events.push(event.clone(), due);
+                }
+                // A plain time window's deadline is its oldest event's, which an arrival does not change.
+                if self.due == NEVER || !change.old.is_empty() || matches!(plan, Window::Accumulating(_)) {
+                    self.reschedule(plan);
+                }
             }
             Window::ExternallyTimed { time, .. } => {
                 let mut latest = None;
@@ -247,7 +259,7 @@ impl Sliding {
     }
 
     fn expire(&mut self, plan: &Window, now: i64) -> Delta {
-        let mut change = Delta::default();
+        let mut change = Delta { old: Vec::with_capacity(16), ..Delta::default() };
         self.take_due(now, &mut change);
         self.reschedule(plan);
         change
