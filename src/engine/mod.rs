@@ -27,6 +27,8 @@ mod statement;
 mod store;
 mod subquery;
 mod supervision;
+#[cfg(test)]
+mod tests;
 mod trigger;
 mod window;
 

@@ -226,7 +226,7 @@ fn properties(exprs: &[Expr]) -> BTreeSet<String> {
     fn gather(expr: &Expr, found: &mut BTreeSet<String>) {
         match expr {
             Expr::Outer(_) => {}
-            _ if is_path(expr) || matches!(expr, Expr::Previous { .. }) => drop(found.insert(expr.signature())),
+            _ if is_path(expr) || matches!(expr, Expr::Previous { .. }) => _ = found.insert(expr.signature()),
             _ => expr.children().into_iter().for_each(|child| gather(child, found)),
         }
     }

@@ -3,8 +3,6 @@
 mod compare;
 mod parse;
 mod play;
-#[cfg(test)]
-mod tests;
 
 use std::fmt::Write;
 use std::path::Path;

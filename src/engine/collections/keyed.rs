@@ -101,10 +101,6 @@ impl<T> Keyed<T> {
         &self.entries[id].0
     }
 
-    pub fn is_empty(&self) -> bool {
-        self.entries.len() == 0
-    }
-
     pub fn iter(&self) -> impl Iterator<Item = (&Tuple, &T)> {
         self.entries.iter().map(|(_, (key, item))| (key, item))
     }

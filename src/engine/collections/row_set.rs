@@ -83,7 +83,7 @@ impl Index {
         match &mut self.filing {
             Filing::Hashed(chains) => chains.remove(id),
             Filing::Sorted { order, arrivals, .. } => {
-                drop(order.remove(&(self.key.sort_value(row), arrivals[id as usize])))
+                _ = order.remove(&(self.key.sort_value(row), arrivals[id as usize]))
             }
             Filing::None => {}
         }

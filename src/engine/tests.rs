@@ -1,0 +1,107 @@
+//! Tests of what only the runtime can see: suspensions, weights, and which state a replacement keeps.
+
+use espial_connectors::json::Decoder;
+
+use super::Engine;
+
+const CAP: usize = 200_000;
+
+/// An engine with these rules and, in a module of its own, one that is harmless.
+fn engine_with(epl: &str) -> Engine {
+    let mut engine = Engine::new(0);
+    engine.set_state_cap(CAP);
+    engine.deploy("base", "create schema A(id int, k string); @name('sane') select count(*) as n from A").unwrap();
+    engine.deploy("rules", epl).unwrap();
+    engine
+}
+
+/// Sends events with distinct keys, a millisecond apart.
+fn feed(engine: &mut Engine, count: usize) {
+    let mut decoder = Decoder::new(engine.schema("A").unwrap()).unwrap();
+    let times: Vec<_> = (1..=count as i64).map(|step| engine.now() + step).collect();
+    times.iter().for_each(|time| decoder.push(format!(r#"{{"id":{time},"k":"key {time}"}}"#).as_bytes()).unwrap());
+    engine.push("A", &decoder.finish(), &times).unwrap();
+}
+
+fn assert_suspended_alone(epl: &str, events: usize, reason: &str) {
+    let mut engine = engine_with(epl);
+    feed(&mut engine, events);
+    let suspensions = engine.take_suspensions();
+    assert!(suspensions.first().is_some_and(|first| first.module == "rules" && first.reason.contains(reason)), "{epl}");
+    let sane = engine.take_results().into_iter().filter(|results| &*results.statement == "sane");
+    assert_eq!(sane.map(|results| results.times.len()).sum::<usize>(), events, "{epl}");
+    let modules = Engine::restore(&engine.snapshot()).unwrap().modules();
+    assert!(modules[1].statements.iter().any(|statement| statement.suspended.is_some()), "{epl}");
+    assert!(modules[1].statements.iter().all(|statement| statement.state_bytes < 2 * CAP), "{epl}");
+}
+
+#[test]
+fn a_statement_over_its_cap_is_suspended_alone() {
+    for epl in [
+        "select count(k) from A#keepall",
+        "select k, count(*) from A group by k",
+        "select count(distinct k) from A",
+        "select * from pattern [every a=A -> b=A(id < 0)]",
+        "select * from pattern [every (a=A -> every b=A)]",
+        "select * from pattern [every timer:interval(1 msec)]#keepall",
+        "select * from A#length(99) a, A#length(99) b, A#length(99) c",
+        "select * from A match_recognize (measures z.id as id pattern ((x | y)* z) define z as z.id < 0)",
+        "create window W#keepall as A; insert into W select * from A",
+        "create table T(k string primary key); insert into T select k from A",
+        "create table T(k string primary key, n count(*)); into table T select count(*) as n from A#length(1) group by k",
+        "create context C partition by k from A; context C select count(*) from A",
+    ] {
+        assert_suspended_alone(epl, 8000, "over the cap of 200000 bytes");
+    }
+}
+
+#[test]
+fn an_endless_loop_is_suspended_alone() {
+    for epl in [
+        "insert into B select id from A(id = 2); insert into B select id from B",
+        "insert into B select id from A(id = 2); insert into C select id from B; on C insert into B select id insert into B select id output all",
+        "create window W#lastevent as A; insert into W select * from A(id = 2); on W as t update W as w set id = w.id + 1",
+    ] {
+        assert_suspended_alone(epl, 3, "endless loop");
+    }
+    assert_suspended_alone("select * from pattern [A -> (timer:interval(0) until A(id < 0))]", 3, "again and again");
+}
+
+#[test]
+fn a_loop_that_ends_and_a_large_batch_are_not_suspended() {
+    let mut engine = engine_with(
+        "insert into B select 1000 as rest from A(id = 1); insert into B select rest - 1 as rest from B where rest > 0;
+         insert into C select id from A#length_batch(110000); select count(*) from C",
+    );
+    engine.set_state_cap(1 << 30);
+    feed(&mut engine, 110_000);
+    assert!(engine.take_suspensions().is_empty());
+    assert_eq!(engine.modules()[1].statements[3].rows_out, 110_000);
+}
+
+#[test]
+fn deploying_again_revives_a_suspended_statement() {
+    let epl = "select count(k) from A#keepall";
+    let mut engine = engine_with(epl);
+    feed(&mut engine, 8000);
+    assert!(!engine.deploy("rules", epl).unwrap().statements[0].kept_state);
+    feed(&mut engine, 1);
+    let statement = &engine.modules()[1].statements[0];
+    assert_eq!((&statement.suspended, statement.rows_out), (&None, 1));
+}
+
+#[test]
+fn a_dry_run_says_which_statements_keep_their_state() {
+    let engine = engine_with("create window W#keepall as A; select count(*) from W; select count(*) from A");
+    let planned = engine.dry_run("rules", "create window W#length(9) as A; select count(*) from W; select count( * ) from A").unwrap();
+    assert_eq!(planned.statements.iter().map(|statement| statement.kept_state).collect::<Vec<_>>(), [false, false, true]);
+}
+
+#[test]
+fn a_window_keeps_only_the_columns_that_are_read() {
+    let mut engine = engine_with("select count(*) from A#length(900); select window(*) from A#length(900) having false");
+    engine.set_state_cap(1 << 30);
+    feed(&mut engine, 900);
+    let [narrow, wide] = [0, 1].map(|at| engine.modules()[1].statements[at].state_bytes);
+    assert!((900 * 24..900 * 80).contains(&narrow) && wide > 2 * narrow, "{narrow} {wide}");
+}

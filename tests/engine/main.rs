@@ -1,0 +1,10 @@
+//! Tests of the language and the engine, through the embedding API and `espial test`.
+
+mod conformance;
+mod diagnostics;
+mod docs;
+mod embedding;
+mod evaluators;
+mod mutations;
+mod scenario_files;
+mod support;
