@@ -39,7 +39,8 @@ pub(super) enum Large {
     Halves([Multiset; 2]),
     /// The values that may yet be the extreme, best first.
     Contenders(VecDeque<Value>),
-    Window(Queue<Value, Tuple>),
+    /// Each event once, with its value and how many of a join's combinations hold it.
+    Window(Queue<(Value, u32), Tuple>),
     Sorted(BTreeMap<SortKey, VecDeque<Value>>),
     Best(SortKey, Value),
     Recent {
@@ -155,7 +156,11 @@ impl Accumulator {
     fn take_rarer(&mut self, plan: &Aggregate, value: &Value, entering: bool, env: &Env<'_>) {
         let held = if let Accumulator::One(held) = self { Some(&*held) } else { None };
         let make: fn() -> Large = match &plan.function {
-            F::Extreme { .. } | F::Deviation | F::MeanDeviation | F::Median if value.is_null() => return,
+            F::Extreme { .. } | F::Deviation | F::MeanDeviation | F::Median | F::First | F::Last | F::Nth(_)
+                if value.is_null() =>
+            {
+                return;
+            }
             F::Extreme { max, .. } if plan.ever && held.is_some_and(|held| (held < value) != *max) => return,
             F::First if held.is_some() => return,
             F::Leaving if entering => return,
@@ -168,7 +173,6 @@ impl Accumulator {
             F::Window => || Large::Window(Queue::default()),
             F::Sorted(_) => || Large::Sorted(BTreeMap::new()),
             F::Best(_) => || Large::Best(SortKey::default(), Value::Null),
-            F::Nth(_) if value.is_null() => return,
             F::Nth(_) => || Large::Recent { values: VecDeque::new(), count: 0 },
             F::RateOver(_) => || Large::Arrivals { times: VecDeque::new(), full: false },
             F::RateOfTimes => || Large::Span { quantity: 0.0, latest: 0, left: None },
@@ -228,8 +232,15 @@ impl Large {
                     halves[1 - from].insert(moved);
                 }
             }
-            (Large::Window(values), _) if entering => _ = values.push(env.streams.into(), value),
-            (Large::Window(values), _) => _ = values.remove(env.streams),
+            (Large::Window(values), _) => {
+                let event = plan.joined.and_then(|stream| env.streams.get(stream..=stream)).unwrap_or(env.streams);
+                match (plan.joined.is_some() || !entering).then(|| values.find(event)).flatten() {
+                    None => _ = entering.then(|| values.push(event.into(), (value, 1))),
+                    Some(id) if entering => values.item_mut(id).1 += 1,
+                    Some(id) if values[id].1.1 > 1 => values.item_mut(id).1 -= 1,
+                    Some(id) => _ = values.take(id),
+                }
+            }
             (Large::Sorted(order), F::Sorted(descending)) if entering => {
                 order.entry(sort_key(descending)).or_default().push_back(value)
             }
@@ -307,8 +318,8 @@ impl Large {
             (Large::Window(values), _) => choose(
                 pick,
                 env,
-                values.iter().map(|(_, (_, value))| value),
-                values.newest_first().map(|(_, value)| value),
+                values.iter().map(|(_, (_, (value, _)))| value),
+                values.newest_first().map(|(_, (value, _))| value),
             )?,
             (Large::Sorted(order), _) => choose(pick, env, order.values().flatten(), order.values().flatten().rev())?,
             (Large::Best(_, held), _) => held.clone(),

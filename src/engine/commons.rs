@@ -183,14 +183,6 @@ impl<'a> Cx<'a> {
         !self.has_failed()
     }
 
-    /// The event as one row, which is the same row for everything that asks.
-    pub fn whole(&self, event: Input<'_>) -> Value {
-        let Input::Cell(batch, row) = event else { return event.to_row().into() };
-        let mut whole = self.commons.whole.borrow_mut();
-        whole.take_if(|(step, _)| *step != self.commons.step);
-        whole.get_or_insert_with(|| (self.commons.step, batch.row(row))).1.clone().into()
-    }
-
     /// This statement's partition of something that may or may not be in a context.
     #[inline]
     pub fn partition_of(&self, context: Option<usize>) -> Partition {
@@ -260,6 +252,14 @@ impl Commons {
 impl World for Cx<'_> {
     fn now(&self) -> i64 {
         self.commons.now
+    }
+
+    /// The event as one row, which is the same row for everything that asks.
+    fn whole(&self, event: Input<'_>) -> Value {
+        let Input::Cell(batch, row) = event else { return event.to_row().into() };
+        let mut whole = self.commons.whole.borrow_mut();
+        whole.take_if(|(step, _)| *step != self.commons.step);
+        whole.get_or_insert_with(|| (self.commons.step, batch.row(row))).1.clone().into()
     }
 
     fn variable(&self, id: usize) -> Value {

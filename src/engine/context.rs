@@ -55,6 +55,9 @@ struct Tree<'a, 'c> {
     plans: &'a [Level],
     cx: &'a Cx<'c>,
     turns: Vec<Turn>,
+    by_event: bool,
+    /// Keys that are free again once the event is done with, each with its level.
+    freed: Vec<(usize, Tuple)>,
 }
 
 impl ContextState {
@@ -66,7 +69,7 @@ impl ContextState {
     pub fn activate(&mut self, plans: &[Level], cx: &Cx<'_>) -> Vec<Turn> {
         self.levels.resize_with(plans.len(), LevelState::default);
         let root = self.nodes.insert(Node::default());
-        let mut tree = Tree { state: self, plans, cx, turns: Vec::new() };
+        let mut tree = Tree::new(self, plans, cx);
         tree.begin(root, None);
         tree.settle(Cause::Start)
     }
@@ -86,12 +89,17 @@ impl ContextState {
 
     /// Acts on an event, or on the deadlines that have come.
     pub fn run(&mut self, plans: &[Level], cause: Cause<'_>, cx: &Cx<'_>) -> Vec<Turn> {
-        Tree { state: self, plans, cx, turns: Vec::new() }.settle(cause)
+        Tree::new(self, plans, cx).settle(cause)
     }
 }
 
-impl Tree<'_, '_> {
+impl<'a, 'c> Tree<'a, 'c> {
+    fn new(state: &'a mut ContextState, plans: &'a [Level], cx: &'a Cx<'c>) -> Self {
+        Tree { state, plans, cx, turns: Vec::new(), by_event: false, freed: Vec::new() }
+    }
+
     fn settle(mut self, cause: Cause<'_>) -> Vec<Turn> {
+        self.by_event = matches!(cause, Cause::Event(..));
         // Ends come before starts, and outer levels before inner ones. A partition of no length ends in a later round.
         for round in 0..MAX_ROUNDS {
             let mut idle = true;
@@ -117,6 +125,7 @@ impl Tree<'_, '_> {
                     }
                 }
             }
+            self.freed.drain(..).for_each(|(level, key)| _ = self.state.levels[level].taken.remove_key(&key));
             if idle {
                 return self.turns;
             }
@@ -214,7 +223,13 @@ impl Tree<'_, '_> {
         };
         self.stop(depth, false, start);
         self.stop(depth - 1, true, end);
-        key.iter().for_each(|key| _ = self.state.levels[depth - 1].taken.remove_key(key));
+        if let Some(key) = key {
+            // The event that ends a key's partition does not start its next.
+            match ending.is_some() && self.by_event {
+                true => self.freed.push((depth - 1, key)),
+                false => _ = self.state.levels[depth - 1].taken.remove_key(&key),
+            }
+        }
         self.state.nodes[parent].children.remove(place);
         self.turns
             .extend((depth == self.plans.len()).then_some(Turn::Closed(Partition { serial, slot: id }, properties)));

@@ -13,7 +13,7 @@ use super::collections::{Identity, Keyed};
 use super::commons::Cx;
 use super::delta::{Delta, Events};
 use crate::epl::ast::Skip;
-use crate::expr::{Row, Tuple, Value};
+use crate::expr::{Tuple, Value};
 use crate::plan::model::Recognize;
 
 #[derive(Default, Serialize, Deserialize)]
@@ -113,7 +113,8 @@ impl Partition {
         let (tested, fresh) = (plan.variables.len(), Partial { begin: arrival.number, runs: SmallVec::new() });
         streams[tested] = arrival.row.clone();
         if plan.history > 0 {
-            streams[tested + 1] = Value::List(Row::bare(self.history.iter().cloned()));
+            streams[tested + 1..][..self.history.len()].clone_from_slice(&self.history);
+            streams[tested + 1 + self.history.len()..].fill(Value::Null);
         }
         // A condition that reads no other variable has one answer for all partial matches.
         let mut answers: SmallVec<[Option<bool>; 8]> = SmallVec::from_elem(None, tested);
@@ -137,10 +138,13 @@ impl Partition {
         }
         self.partials = longer;
         if plan.history > 0 {
-            self.history.truncate(plan.history - 1);
-            self.history.insert(0, arrival.row.clone());
+            self.history.resize(plan.history.min(self.history.len() + 1), Value::Null);
+            self.history.rotate_right(1);
+            self.history[0] = arrival.row.clone();
         }
-        self.rows.push_back(arrival);
+        if !(self.partials.is_empty() && whole.is_empty()) {
+            self.rows.push_back(arrival);
+        }
         (whole, ended)
     }
 
@@ -173,7 +177,7 @@ impl Partition {
     /// Forgets the rows that no match holds. True if nothing at all is left.
     fn trim(&mut self) -> bool {
         let needed = self.partials.iter().chain(&self.waiting).map(|partial| partial.begin).min().unwrap_or(u64::MAX);
-        self.rows.drain(..self.position(needed));
+        while self.rows.pop_front_if(|row| row.number < needed).is_some() {}
         self.rows.is_empty() && self.history.is_empty()
     }
 }
@@ -186,7 +190,8 @@ impl Recognizer {
     pub fn update(&mut self, plan: &Recognize, change: &mut Delta, cx: &Cx<'_>) -> Delta {
         let key = |row: &Value| cx.env().on(from_ref(row)).tuple(&plan.partition_by);
         let mut out = Delta::default();
-        let mut streams: SmallVec<[Value; 8]> = SmallVec::from_elem(Value::Null, plan.variables.len() + 2);
+        let mut streams: SmallVec<[Value; 8]> =
+            SmallVec::from_elem(Value::Null, plan.variables.len() + 1 + plan.history);
         change.old.iter().for_each(|row| self.withdraw(plan, &key(row), row, &mut streams, cx));
         for row in change.new.drain(..) {
             self.arrivals += 1;
@@ -235,7 +240,6 @@ impl Recognizer {
             }
             None => {}
         }
-        partition.history.retain(|earlier| !earlier.is(row));
         if partition.trim() {
             self.partitions.remove(id);
         }

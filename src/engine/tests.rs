@@ -93,13 +93,19 @@ fn deploying_again_revives_a_suspended_statement() {
 #[test]
 fn a_dry_run_says_which_statements_keep_their_state() {
     let engine = engine_with("create window W#keepall as A; select count(*) from W; select count(*) from A");
-    let planned = engine.dry_run("rules", "create window W#length(9) as A; select count(*) from W; select count( * ) from A").unwrap();
-    assert_eq!(planned.statements.iter().map(|statement| statement.kept_state).collect::<Vec<_>>(), [false, false, true]);
+    let planned = engine
+        .dry_run("rules", "create window W#length(9) as A; select count(*) from W; select count( * ) from A")
+        .unwrap();
+    assert_eq!(
+        planned.statements.iter().map(|statement| statement.kept_state).collect::<Vec<_>>(),
+        [false, false, true]
+    );
 }
 
 #[test]
 fn a_window_keeps_only_the_columns_that_are_read() {
-    let mut engine = engine_with("select count(*) from A#length(900); select window(*) from A#length(900) having false");
+    let mut engine =
+        engine_with("select count(*) from A#length(900); select window(*) from A#length(900) having false");
     engine.set_state_cap(1 << 30);
     feed(&mut engine, 900);
     let [narrow, wide] = [0, 1].map(|at| engine.modules()[1].statements[at].state_bytes);

@@ -31,7 +31,6 @@ impl Expr {
     fn precedence(&self) -> u8 {
         use ExprKind as K;
         match &self.kind {
-            K::Lambda(..) => 0,
             K::Call(call)
                 if call.target.is_none()
                     && is_aggregate(&call.name.lower())
@@ -69,6 +68,10 @@ impl Display for Joined<'_> {
     }
 }
 
+fn before_dot(expr: &Expr) -> Joined<'_> {
+    Joined(std::slice::from_ref(expr), "", if matches!(expr.kind, ExprKind::Call(_)) { 0 } else { 11 })
+}
+
 fn commas(exprs: &[Expr]) -> Joined<'_> {
     Joined(exprs, ",", 0)
 }
@@ -86,10 +89,10 @@ impl Display for Select {
 impl Display for Call {
     fn fmt(&self, f: &mut Formatter<'_>) -> Result {
         let name = self.name.lower();
-        let args: Vec<_> = self.args.iter().filter(|arg| !matches!(arg.kind, ExprKind::Lambda(..))).cloned().collect();
-        let (distinct, listed) = (if self.distinct { "distinct " } else { "" }, commas(&args));
+        let args = &self.args;
+        let (distinct, listed) = (if self.distinct { "distinct " } else { "" }, commas(args));
         match (&self.target, name.as_str(), &args[..]) {
-            (Some(target), ..) => write!(f, "{}.{}({listed})", Joined(std::slice::from_ref(target), "", 11), self.name),
+            (Some(target), ..) => write!(f, "{}.{}({listed})", before_dot(target), self.name),
             (_, "prev", [value]) => write!(f, "prev(1,{value})"),
             (_, "prevtail", [value]) => write!(f, "prevtail(0,{value})"),
             (_, "leaving", []) => f.write_str("leaving(*)"),
@@ -119,7 +122,7 @@ impl Display for Expr {
             K::Text(value) => write!(f, "\"{value}\""),
             K::Name(name) if name.is("current_timestamp") => f.write_str("current_timestamp()"),
             K::Name(name) => write!(f, "{name}"),
-            K::Member(of, name) => write!(f, "{}.{name}", inner(of)),
+            K::Member(of, name) => write!(f, "{}.{name}", before_dot(of)),
             K::Index(of, at) => write!(f, "{}[{}]", inner(of), commas(at)),
             K::Dynamic(of) => write!(f, "{of}?"),
             K::Call(call) => call.fmt(f),
@@ -183,13 +186,7 @@ impl Display for Expr {
             K::Star(Some(stream)) => write!(f, "{stream}.*"),
             K::Star(None) | K::Cron(_) => f.write_str("*"),
             K::Named(name, value) => write!(f, "{name}:{value}"),
-            K::Lambda(names, body) => {
-                let names: Vec<_> = names.iter().map(|name| name.text.as_str()).collect();
-                match names[..] {
-                    [name] => write!(f, "{name} => {body}"),
-                    _ => write!(f, "({}) => {body}", names.join(",")),
-                }
-            }
+            K::Lambda(..) => Ok(()),
             K::Ordered { value, descending } => write!(f, "{value}{}", if *descending { " desc" } else { "" }),
             K::Tuple(items) => write!(f, "({})", commas(items)),
         }

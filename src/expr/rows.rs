@@ -12,6 +12,10 @@ pub(crate) trait World {
     fn now(&self) -> i64 {
         0
     }
+    /// The arriving event as a row.
+    fn whole(&self, event: Input<'_>) -> Value {
+        event.to_row().into()
+    }
     fn variable(&self, _id: usize) -> Value {
         Value::Null
     }
@@ -238,7 +242,7 @@ impl Expr {
     fn compute_rarer(&self, env: &Env<'_>) -> Value {
         let values = |args: &[Expr]| args.iter().map(|arg| arg.eval(env)).collect::<SmallVec<[Value; 4]>>();
         match self {
-            Expr::WholeInput => env.input.to_row().into(),
+            Expr::WholeInput => env.world.whole(env.input),
             Expr::Stream(stream) => env.streams.get(*stream).cloned().unwrap_or_default(),
             Expr::Local(id) => {
                 let mut locals = std::iter::successors(env.locals, |local| local.next);

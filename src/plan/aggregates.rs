@@ -207,6 +207,7 @@ impl Planner<'_> {
             key_type: Type::Null,
             filter: self.optional_condition(filter, scope)?,
             distinct: call.distinct,
+            joined: None,
             ever: lower.ends_with("ever") || departures == Departures::Never,
         };
         if ["window", "sorted"].contains(&name) && departures == Departures::Never {
@@ -249,6 +250,9 @@ impl Planner<'_> {
                     _ => of_values(name, &value.1, departures),
                 };
                 aggregate.value = if function == F::SumInt { coerce(value, &Type::Int) } else { value.0 };
+                let streams = aggregate.value.reads().streams;
+                aggregate.joined =
+                    (self.feeds.len() > 1 && streams.count_ones() == 1).then(|| streams.trailing_zeros() as usize);
                 aggregate.function = function;
                 ty
             }

@@ -123,10 +123,8 @@ impl Planner<'_> {
             scope.sources.retain(|_| variable.next().is_some_and(|other| places(other).min() <= places(at).max()));
             let condition = self.condition(condition, &scope)?;
             condition.visit(&mut |expr| {
-                if let Expr::Element(rows, back) = expr
-                    && matches!(**rows, Expr::Stream(stream) if stream == tested + 1)
-                {
-                    history = history.max(back + 1);
+                if let Expr::Stream(stream) | Expr::Slot(stream, _) = expr {
+                    history = history.max(stream.saturating_sub(tested));
                 }
             });
             variables[at].reads = (0..tested).filter(|stream| condition.reads().streams >> stream & 1 == 1).collect();

@@ -15,7 +15,8 @@ fn refusal(epl: &str) -> Diagnostic {
 fn a_mistake_gives_file_line_column_underline_and_suggestion() {
     let diagnostic = refusal("select 'é', laod from Metric");
     assert_eq!((diagnostic.line, diagnostic.column), (2, 13));
-    let expected = ["rules.epl:2:13", "2 | select 'é', laod from Metric", "  |             ^^^^", "did you mean `load`?"];
+    let expected =
+        ["rules.epl:2:13", "2 | select 'é', laod from Metric", "  |             ^^^^", "did you mean `load`?"];
     assert!(expected.iter().all(|part| diagnostic.rendered.contains(part)), "{}", diagnostic.rendered);
 }
 
@@ -54,7 +55,10 @@ fn what_is_not_wanted_says_what_to_use_instead() {
         ("select * from sql:inventory ['select * from hosts']", "table"),
         ("create xml schema A()", "JSON"),
         ("create dataflow Flow BeaconSource -> out {}", "sources and sinks"),
-        ("create window W#keepall as Metric; create index P on W((id, load) pointregionquadtree(0, 0, 9, 9))", "between"),
+        (
+            "create window W#keepall as Metric; create index P on W((id, load) pointregionquadtree(0, 0, 9, 9))",
+            "between",
+        ),
     ] {
         let message = refusal(epl).message;
         assert!(message.contains("not supported") && message.contains(instead), "{epl}: {message}");
@@ -76,7 +80,10 @@ fn nesting_is_bounded_and_the_deepest_allowed_runs() {
     for shape in shapes {
         assert!(refusal(&shape(100_000)).message.contains("nested more than"));
         let mut engine = Engine::new(0);
-        let deepest = (0..120).rev().find(|&n| engine.deploy("deep", &format!("{SCHEMA}@name('x') {}", shape(n))).is_ok()).unwrap();
+        let deepest = (0..120)
+            .rev()
+            .find(|&n| engine.deploy("deep", &format!("{SCHEMA}@name('x') {}", shape(n))).is_ok())
+            .unwrap();
         assert!(deepest >= 40, "{}", shape(1));
         crate::support::send(&mut engine, "Metric", &[r#"{"id":1,"host":"a"}"#]).unwrap();
         assert_eq!(crate::support::rows(&mut engine).len(), 1, "{}", shape(1));
@@ -85,13 +92,17 @@ fn nesting_is_bounded_and_the_deepest_allowed_runs() {
 
 #[test]
 fn text_that_multiplies_when_written_out_is_refused() {
-    let doubling = |first: &str, next: fn(usize) -> String| (1..60).map(next).fold(first.to_owned(), |text, line| text + &line);
+    let doubling =
+        |first: &str, next: fn(usize) -> String| (1..60).map(next).fold(first.to_owned(), |text, line| text + &line);
     for epl in [
-        doubling("create expression e0 { x => x + x };", |n| format!("create expression e{n} {{ x => e{0}(e{0}(x)) }};", n - 1)) + "select e59(id) from Metric",
+        doubling("create expression e0 { x => x + x };", |n| {
+            format!("create expression e{n} {{ x => e{0}(e{0}(x)) }};", n - 1)
+        }) + "select e59(id) from Metric",
         "create expression again { x => again(x) }; select again(id) from Metric".to_owned(),
         doubling("create schema S0(a int);", |n| format!("create schema S{n}(a S{0}, b S{0});", n - 1)),
         "select * from Metric match_recognize (measures a[0].id as x pattern (((a{999}){999}){999}))".to_owned(),
-        "select count(*) from Metric group by cube(id, id+1, id+2, id+3, id+4, id+5, id+6, id+7, id+8, id+9, id+10)".to_owned(),
+        "select count(*) from Metric group by cube(id, id+1, id+2, id+3, id+4, id+5, id+6, id+7, id+8, id+9, id+10)"
+            .to_owned(),
         "select * from Metric(host regexp '((a{999}){999}){999}')".to_owned(),
     ] {
         assert!(!refusal(&epl).message.is_empty());

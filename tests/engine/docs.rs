@@ -6,7 +6,12 @@ use crate::support::{assert_all_pass, files_in};
 
 fn blocks(tag: &str) -> Vec<String> {
     let pages = files_in("docs/language", "md").into_iter().map(|page| std::fs::read_to_string(page).unwrap());
-    let of_page = |page: String| page.split(&format!("```{tag}\n")).skip(1).map(|rest| rest.split("```").next().unwrap().to_owned()).collect::<Vec<_>>();
+    let of_page = |page: String| {
+        page.split(&format!("```{tag}\n"))
+            .skip(1)
+            .map(|rest| rest.split("```").next().unwrap().to_owned())
+            .collect::<Vec<_>>()
+    };
     pages.flat_map(of_page).collect()
 }
 

@@ -44,7 +44,10 @@ fn the_order_and_numbers_of_results_do_not_depend_on_batching() {
     let times: Vec<i64> = (0..i64::from(count)).map(|id| id / 4 - id % 5).collect();
     let run = |size: usize| {
         let mut engine = engine_with(epl);
-        times.chunks(size).enumerate().for_each(|(at, times)| engine.push("A", &batch.slice(at * size, times.len()), times).unwrap());
+        times
+            .chunks(size)
+            .enumerate()
+            .for_each(|(at, times)| engine.push("A", &batch.slice(at * size, times.len()), times).unwrap());
         emitted(&mut engine)
     };
     let one_at_a_time = run(1);
@@ -56,7 +59,8 @@ fn the_order_and_numbers_of_results_do_not_depend_on_batching() {
 fn many_equality_filters_reach_just_their_statements() {
     let statement = |n| format!("@name('s{n}') select id from A(k in ('k{n}', 'all'), id > {n});");
     let mut engine = engine_with(&(0..50).map(statement).collect::<String>());
-    send(&mut engine, "A", &[r#"{"id":9,"k":"k7"}"#, r#"{"id":7,"k":"k7"}"#, r#"{"id":2,"k":"all"}"#, r#"{"id":99}"#]).unwrap();
+    send(&mut engine, "A", &[r#"{"id":9,"k":"k7"}"#, r#"{"id":7,"k":"k7"}"#, r#"{"id":2,"k":"all"}"#, r#"{"id":99}"#])
+        .unwrap();
     let names: Vec<_> = emitted(&mut engine).into_iter().map(|(name, _)| name).collect();
     assert_eq!(names, ["s7", "s0", "s1"]);
 }
@@ -86,7 +90,9 @@ fn a_replacement_keeps_the_state_of_what_is_unchanged() {
 
 #[test]
 fn a_statement_starts_afresh_when_what_it_reads_changes_meaning() {
-    let module = |limit: i32, columns: &str| format!("insert into B select {columns} from A(id < {limit}); @name('out') select count(*) as n from B");
+    let module = |limit: i32, columns: &str| {
+        format!("insert into B select {columns} from A(id < {limit}); @name('out') select count(*) as n from B")
+    };
     let mut engine = engine_with(&module(5, "id"));
     next(&mut engine);
     engine.deploy("rules", &module(6, "id")).unwrap();

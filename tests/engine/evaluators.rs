@@ -14,7 +14,8 @@ use crate::support::emitted;
 const TEXTS: [&str; 8] = ["", "a", "ab", "é", "fifteen letters", "just sixteen abc", "just sixteen abcd", "a\0"];
 
 fn number() -> impl Strategy<Value = String> {
-    let leaves = ["i", "l", "d", "0", "1", "-3", "2147483647", "5000000000L", "0.0", "-0.0", "2.5", "Double.NaN", "length(s)"];
+    let leaves =
+        ["i", "l", "d", "0", "1", "-3", "2147483647", "5000000000L", "0.0", "-0.0", "2.5", "Double.NaN", "length(s)"];
     select(leaves.to_vec()).prop_map(String::from).prop_recursive(2, 6, 2, |inner| {
         prop_oneof![
             4 => (inner.clone(), select(vec!["+", "-", "*", "/", "%"]), inner.clone()).prop_map(|(a, op, b)| format!("({a} {op} {b})")),

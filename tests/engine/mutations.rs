@@ -6,8 +6,24 @@ use espial::Engine;
 
 use crate::support::{files_in, send};
 
-const ODDITIES: [&str; 16] =
-    ["0", "-1", "null", "*", "()", "9223372036854775807L", "2147483647", "1e308", "''", "{}", "é", "?", "not", "every", "0 sec", "99999999999 years"];
+const ODDITIES: [&str; 16] = [
+    "0",
+    "-1",
+    "null",
+    "*",
+    "()",
+    "9223372036854775807L",
+    "2147483647",
+    "1e308",
+    "''",
+    "{}",
+    "é",
+    "?",
+    "not",
+    "every",
+    "0 sec",
+    "99999999999 years",
+];
 
 struct Random(u64);
 
@@ -19,7 +35,10 @@ impl Random {
 }
 
 fn tokens(epl: &str) -> Vec<&str> {
-    let mut cuts: Vec<_> = epl.match_indices(|c: char| !c.is_alphanumeric() && c != '_').flat_map(|(at, mark)| [at, at + mark.len()]).collect();
+    let mut cuts: Vec<_> = epl
+        .match_indices(|c: char| !c.is_alphanumeric() && c != '_')
+        .flat_map(|(at, mark)| [at, at + mark.len()])
+        .collect();
     cuts.insert(0, 0);
     cuts.push(epl.len());
     cuts.windows(2).map(|cut| &epl[cut[0]..cut[1]]).filter(|token| !token.is_empty()).collect()
@@ -53,7 +72,11 @@ fn play(case: &str, others: &[&str], random: &mut Random, damaged: &mut String) 
         if is_epl(&line) {
             let epl = if number == victim { damage(text, others, random) } else { text.to_owned() };
             damaged.push_str(&format!("{epl}\n"));
-            let outcome = if verb == "query" { engine.query(&epl).is_ok() } else { engine.deploy(&number.to_string(), &epl).is_ok() };
+            let outcome = if verb == "query" {
+                engine.query(&epl).is_ok()
+            } else {
+                engine.deploy(&number.to_string(), &epl).is_ok()
+            };
             accepted |= outcome && number == victim;
             number += 1;
             if number > victim && !accepted {
@@ -77,7 +100,8 @@ fn damaged_statements_are_refused_or_run() {
     let rounds: u64 = std::env::var("ESPIAL_MUTATION_ROUNDS").map_or(3, |rounds| rounds.parse().unwrap());
     let files = [files_in("tests/conformance", "scenario"), files_in("tests/conformance/more", "scenario")].concat();
     let text: String = files.iter().map(|file| format!("\n{}", std::fs::read_to_string(file).unwrap())).collect();
-    let others: Vec<_> = text.lines().filter(|line| line.starts_with("  ")).flat_map(tokens).filter(|token| token.len() > 1).collect();
+    let others: Vec<_> =
+        text.lines().filter(|line| line.starts_with("  ")).flat_map(tokens).filter(|token| token.len() > 1).collect();
     let (mut random, mut accepted, mut panics) = (Random(rounds), 0, Vec::new());
     for case in (0..rounds).flat_map(|_| text.split("\ncase ").skip(1)) {
         let mut damaged = String::new();

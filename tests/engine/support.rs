@@ -32,7 +32,9 @@ pub fn play(options: &[&str], paths: &[PathBuf]) -> Played {
 
 /// Asserts that every case in these files passes, in all three ways of playing. Gives their number.
 pub fn assert_all_pass(paths: &[PathBuf]) -> usize {
-    let count = |path: &PathBuf| std::fs::read_to_string(path).unwrap().lines().filter(|line| line.starts_with("case ")).count();
+    let count = |path: &PathBuf| {
+        std::fs::read_to_string(path).unwrap().lines().filter(|line| line.starts_with("case ")).count()
+    };
     let (cases, played) = (paths.iter().map(count).sum(), play(&["--thorough"], paths));
     assert_eq!(played.summary, format!("{cases} passed, 0 failed\n"), "{}", played.report);
     cases
@@ -51,7 +53,13 @@ pub fn emitted(engine: &mut Engine) -> Vec<(String, String)> {
     let mut rows = Vec::new();
     for results in engine.take_results() {
         let writer = RowWriter::new(&results.rows);
-        rows.extend(results.sequence.iter().enumerate().map(|(row, &number)| (number, results.statement.to_string(), writer.text(row))));
+        rows.extend(
+            results
+                .sequence
+                .iter()
+                .enumerate()
+                .map(|(row, &number)| (number, results.statement.to_string(), writer.text(row))),
+        );
     }
     rows.sort();
     rows.into_iter().map(|(_, statement, row)| (statement, row)).collect()

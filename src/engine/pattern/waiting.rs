@@ -12,7 +12,7 @@ use crate::engine::commons::Cx;
 use crate::engine::feed::{nested_events, project};
 use crate::expr::calendar::Duration;
 use crate::expr::schedule::Schedule;
-use crate::expr::{Env, Expr, Input, Value};
+use crate::expr::{Env, Expr, Input, Value, World};
 use crate::plan::model::{Capture, Node, Pattern, Timer, Wait};
 
 #[derive(Default, Serialize, Deserialize)]

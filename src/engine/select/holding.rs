@@ -13,7 +13,7 @@ use crate::plan::model::{ResultKind as Kind, Select};
 
 #[derive(Default, Serialize, Deserialize)]
 pub(super) struct Held {
-    /// With plain `output every`, changes wait unprocessed, so their expressions see the time of output.
+    /// Changes that wait unprocessed, so that their expressions see the time of output.
     deferred: Vec<Delta>,
     rows: Output,
     /// For `output last`, each group's row on the insert and on the remove stream.
@@ -39,8 +39,19 @@ impl Held {
         let (kind, removes) = (select.results.kind, select.results.removes);
         match (keep, kind) {
             (Keep::Snapshot, _) => return self.pass_over(select, keep, groups, &change, cx),
-            (Keep::Default, _) => return self.deferred.push(change),
-            (Keep::All, Kind::Plain | Kind::RowForAll | Kind::RowPerEvent) => {
+            (Keep::Default, _) | (Keep::All, Kind::Plain) => return self.deferred.push(change),
+            (Keep::Last, Kind::Plain) if select.results.having.is_none() => {
+                let last = self.deferred.pop().unwrap_or_default();
+                let latest = |mut now: Events, before| {
+                    if now.is_empty() { before } else { now.split_off(now.len() - select.width()) }
+                };
+                return self.deferred.push(Delta {
+                    new: latest(change.new, last.new),
+                    old: latest(change.old, last.old),
+                    forced: false,
+                });
+            }
+            (Keep::All, Kind::RowForAll | Kind::RowPerEvent) => {
                 return self.rows.append(Output::of_change(select, groups, &change, cx));
             }
             _ => {}
@@ -69,7 +80,10 @@ impl Held {
                 (Keep::All, true, Moment::Left) => {
                     let id = self.groups.find_or_insert(key, || (streams.into(), true));
                     self.groups[id].1 = true;
-                    self.rows.new.extend(maker.row(&self.groups[id].0, group, true));
+                    // As in Esper, a departure repeats its group's row, unless the output is sorted.
+                    self.rows.new.extend(
+                        maker.plan.order.is_empty().then(|| maker.row(&self.groups[id].0, group, true)).flatten(),
+                    );
                     self.rows.old.extend(removes.then(|| maker.row(streams, group, false)).flatten());
                 }
                 _ => {}

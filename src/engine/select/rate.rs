@@ -115,6 +115,7 @@ impl Gate {
 impl RateState {
     pub fn new(plan: &OutputRate, cx: &Cx<'_>) -> RateState {
         let (mut state, env) = (RateState { quiet_until: i64::MIN, ..RateState::default() }, cx.env());
+        state.gate.last = Some(cx.now());
         match &plan.after {
             // The change that passes the count is itself let through.
             Some(Pace::Events(count)) => state.quiet_events = count.eval(&env).as_long().unwrap_or(0).saturating_add(1),
@@ -160,7 +161,7 @@ impl RateState {
             }
         } else if !self.wait(counts[0], cx.now()) {
             match plan.keep {
-                Keep::All | Keep::Last => self.held.hold(select, plan.keep, groups, change, cx),
+                Keep::Default | Keep::All | Keep::Last => self.held.hold(select, plan.keep, groups, change, cx),
                 _ => self.held.pass_over(select, plan.keep, groups, &change, cx),
             }
         } else if plan.keep == Keep::First && grouped {

@@ -8,7 +8,7 @@ use crate::epl::ast::{self, Call, ExprKind as K, Name};
 use crate::epl::{Problem, Result, refuse};
 use crate::expr::enumeration::Method;
 use crate::expr::library::{self, LibraryCall};
-use crate::expr::{Expr, Function, Previous, Type, Value};
+use crate::expr::{Expr, Function, Previous, Reads, Type, Value};
 use crate::plan::Planner;
 use crate::plan::catalog::Space;
 use crate::plan::scope::{Place, Scope, Source, Typed};
@@ -30,7 +30,7 @@ const BUILT_IN: [&str; 14] = [
     "cast",
 ];
 
-/// How far back `prior`, and `prev` in `define`, can look.
+/// How far back `prior` can look.
 const MAX_HISTORY: usize = 100_000;
 
 impl Planner<'_> {
@@ -54,6 +54,15 @@ impl Planner<'_> {
             ("event_identity_equals", [_, _]) => {
                 let same = Function::new("same event", |args| Some(args[0].as_row()?.is(args[1].as_row()?).into()));
                 (same.of(self.keys(args, scope)?), Type::Bool)
+            }
+            ("current_evaluation_context", []) => {
+                let name = crate::plan::annotations(&self.statement.annotations)?.0;
+                let fields =
+                    [("statementName", Expr::constant(name.as_deref())), ("runtimeURI", Expr::constant("default"))];
+                return Ok(Place::parts(
+                    "",
+                    fields.into_iter().map(|(name, value)| (name.to_owned(), (value, Type::Text).into())).collect(),
+                ));
             }
             ("istream", []) => (Expr::Inserting, Type::Bool),
             ("exists", [property]) => (self.property_exists(property, scope)?, Type::Bool),
@@ -254,7 +263,7 @@ impl Planner<'_> {
         Ok((Expr::Slot(stream, self.slot(layout, expr, back)), ty))
     }
 
-    /// `prev` in `define`: the rows before the one being tested follow it in a list.
+    /// `prev` in `define`: the rows before the one being tested are the streams after it.
     fn earlier_row(&mut self, args: &[ast::Expr], scope: &Scope) -> Result<Typed> {
         let (back, value) = match args {
             [back, value] if matches!(back.kind, K::Int(_)) => (self.history_depth(back)?, value),
@@ -264,10 +273,14 @@ impl Planner<'_> {
         let tested = scope.tested_row.unwrap_or_default();
         let mut inner = scope.clone();
         inner.sources.retain(|source| source.place.stream_index() == Some(tested));
-        for source in inner.sources.iter_mut().filter(|_| back > 0) {
-            source.place =
-                source.place.held_in(Expr::Element(Expr::Stream(tested + 1).into(), back - 1), source.place.ty.clone());
+        if tested + back >= Reads::MAX_STREAMS {
+            refuse!(
+                value.span,
+                "in `define`, `prev` can look back at most {} rows",
+                Reads::MAX_STREAMS.saturating_sub(tested + 1)
+            );
         }
+        inner.sources.iter_mut().for_each(|source| source.place = source.place.at(tested + back));
         self.bind(value, &inner)
     }
 

@@ -86,6 +86,8 @@ pub(crate) struct Aggregate {
     pub key_type: Type,
     pub filter: Option<Expr>,
     pub distinct: bool,
+    /// In a join, the one stream that its value is of.
+    pub joined: Option<usize>,
     /// It ignores events that leave.
     pub ever: bool,
 }
