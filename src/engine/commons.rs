@@ -97,6 +97,8 @@ pub(super) struct Commons {
     pub queue: VecDeque<Work>,
     /// Changes of named windows that their consumers have yet to see.
     pub changes: Vec<(usize, Partition, Delta)>,
+    /// The tables that have been written to, whose statements have yet to be told.
+    pub written_tables: Vec<usize>,
     pub alarms: Alarms,
     pub outbox: Outbox,
     /// While a statement takes in what a named window already holds, it says nothing.

@@ -220,8 +220,8 @@ impl Engine {
     /// Processes all that statements have caused, until there is no more.
     #[inline]
     pub(super) fn drain(&mut self) {
-        let Commons { changes, changed_variables, urgent, queue, .. } = &self.commons;
-        if changes.len() + changed_variables.len() + urgent.len() + queue.len() > 0 {
+        let Commons { changes, changed_variables, written_tables, urgent, queue, .. } = &self.commons;
+        if changes.len() + changed_variables.len() + written_tables.len() + urgent.len() + queue.len() > 0 {
             self.drain_all();
         }
     }
@@ -234,6 +234,10 @@ impl Engine {
                 self.tell_consumers();
             } else if let Some((variable, partition)) = commons.changed_variables.pop() {
                 self.tell_watchers(variable, partition);
+            } else if let Some(table) = commons.written_tables.pop() {
+                let owner = commons.store_owners[table];
+                self.statements[owner].state.events_in += 1;
+                self.supervise(owner);
             } else if let Some(work) = commons.urgent.pop_front().or_else(|| commons.queue.pop_front()) {
                 self.work(work);
             } else {

@@ -5,7 +5,7 @@ use std::fmt::Error;
 
 use serde::{Serialize, Serializer, ser};
 
-use crate::expr::with_sharing;
+use crate::expr::{Value, with_sharing};
 
 /// How many items of a list are looked into.
 const SAMPLE: usize = 32;
@@ -21,40 +21,36 @@ struct Scale;
 /// A list, a map or a struct that is being weighed.
 struct Pile {
     bytes: usize,
-    /// Every so many items are weighed, each for all of them. Zero for fields, which lie inside their owner.
+    /// Every so many items are weighed, each for all of them.
     stride: usize,
     skip: usize,
 }
 
 impl Pile {
     fn of(len: Option<usize>) -> Pile {
-        let len = len.unwrap_or(0);
         // An odd stride samples both the keys and the values of a map.
-        Pile { bytes: if len > 0 { OVERHEAD } else { 0 }, stride: (len / SAMPLE) | 1, skip: 0 }
+        Pile { bytes: OVERHEAD, stride: (len.unwrap_or(0) / SAMPLE) | 1, skip: 0 }
     }
 
     fn fields() -> Pile {
-        Pile { bytes: 0, stride: 0, skip: 0 }
+        Pile { bytes: 0, stride: 1, skip: 0 }
     }
 
     #[inline]
     fn add<T: Serialize + ?Sized>(&mut self, item: &T) -> Result<(), Error> {
-        if self.skip > 0 {
-            self.skip -= 1;
-        } else if self.stride == 0 {
-            self.bytes += item.serialize(Scale)?;
-        } else {
-            self.bytes += self.stride * (size_of_val(item) + item.serialize(Scale)?);
-            self.skip = self.stride - 1;
+        if self.skip == 0 {
+            self.bytes += self.stride * item.serialize(Scale)?;
+            self.skip = self.stride;
         }
+        self.skip -= 1;
         Ok(())
     }
 }
 
-macro_rules! weightless {
-    ($($method:ident($($ty:ty),*))*) => {$(
-        fn $method(self, $(_: $ty),*) -> Result<usize, Error> {
-            Ok(0)
+macro_rules! scalars {
+    ($($method:ident($ty:ty))*) => {$(
+        fn $method(self, _: $ty) -> Result<usize, Error> {
+            Ok(size_of::<$ty>())
         }
     )*};
 }
@@ -78,18 +74,32 @@ impl Serializer for Scale {
     type SerializeStruct = Pile;
     type SerializeStructVariant = Pile;
 
-    weightless! {
+    scalars! {
         serialize_bool(bool) serialize_char(char) serialize_f32(f32) serialize_f64(f64)
         serialize_i8(i8) serialize_i16(i16) serialize_i32(i32) serialize_i64(i64)
         serialize_u8(u8) serialize_u16(u16) serialize_u32(u32) serialize_u64(u64)
-        serialize_none() serialize_unit() serialize_unit_struct(&'static str)
-        serialize_unit_variant(&'static str, u32, &'static str)
     }
 
     with_fields! {
         serialize_tuple(usize) serialize_tuple_struct(&'static str, usize) serialize_struct(&'static str, usize)
         serialize_tuple_variant(&'static str, u32, &'static str, usize)
         serialize_struct_variant(&'static str, u32, &'static str, usize)
+    }
+
+    fn serialize_none(self) -> Result<usize, Error> {
+        Ok(size_of::<usize>())
+    }
+
+    fn serialize_unit(self) -> Result<usize, Error> {
+        Ok(0)
+    }
+
+    fn serialize_unit_struct(self, _: &'static str) -> Result<usize, Error> {
+        Ok(0)
+    }
+
+    fn serialize_unit_variant(self, _: &'static str, _: u32, _: &'static str) -> Result<usize, Error> {
+        Ok(size_of::<Value>())
     }
 
     fn serialize_str(self, text: &str) -> Result<usize, Error> {
@@ -110,12 +120,16 @@ impl Serializer for Scale {
 
     fn serialize_newtype_variant<T: Serialize + ?Sized>(
         self,
-        _: &'static str,
+        owner: &'static str,
         _: u32,
-        _: &'static str,
+        variant: &'static str,
         value: &T,
     ) -> Result<usize, Error> {
-        value.serialize(self)
+        match (owner, variant) {
+            ("Value", "LongText" | "List" | "Event") => Ok(size_of::<Value>() + value.serialize(self)?),
+            ("Value", _) => Ok(size_of::<Value>()),
+            _ => value.serialize(self),
+        }
     }
 
     fn serialize_seq(self, len: Option<usize>) -> Result<Pile, Error> {

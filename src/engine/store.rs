@@ -202,6 +202,7 @@ impl Cx<'_> {
     /// A row whose primary key or unique index is taken is refused.
     pub(super) fn insert_in_table(&mut self, id: usize, row: &Row) -> Option<Id> {
         let row = Value::Event(row.copy());
+        self.commons.written_tables.push(id);
         self.admits(id, &row, &[]).then(|| self.store_mut(id).map(|store| store.rows.insert(row)))?
     }
 
@@ -245,6 +246,7 @@ impl Cx<'_> {
             self.insert_in_table(plan.store, &Row::new(&declared.ty.shape, (0..declared.ty.types.len()).map(value)))
         });
         let Some(id) = found else { return };
+        self.commons.written_tables.push(plan.store);
         for (place, aggregate) in &plan.aggregates {
             let Some(mut state) =
                 self.store_mut(plan.store).map(|store| std::mem::take(&mut store.accumulators(table, id)[*place]))

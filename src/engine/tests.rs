@@ -51,7 +51,7 @@ fn a_statement_over_its_cap_is_suspended_alone() {
         "create table T(k string primary key, n count(*)); into table T select count(*) as n from A#length(1) group by k",
         "create context C partition by k from A; context C select count(*) from A",
     ] {
-        assert_suspended_alone(epl, 8000, "over the cap of 200000 bytes");
+        assert_suspended_alone(epl, 12_000, "over the cap of 200000 bytes");
     }
 }
 

@@ -161,6 +161,7 @@ impl RateState {
             }
         } else if !self.wait(counts[0], cx.now()) {
             match plan.keep {
+                Keep::Default if !grouped => self.held.pass_over(select, plan.keep, groups, &change, cx),
                 Keep::Default | Keep::All | Keep::Last => self.held.hold(select, plan.keep, groups, change, cx),
                 _ => self.held.pass_over(select, plan.keep, groups, &change, cx),
             }
