@@ -91,7 +91,7 @@ impl Multiset {
 }
 
 impl Accumulator {
-    #[inline]
+    #[inline(always)]
     pub fn apply(&mut self, plan: &Aggregate, entering: bool, env: &Env<'_>) {
         if (!entering && plan.ever) || !env.passes(&plan.filter) {
             return;

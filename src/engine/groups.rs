@@ -16,9 +16,9 @@ pub(super) struct Groups {
     local: Vec<Keyed<Group>>,
     /// Groups with no events that still have something to say, such as a `maxever`. The next arrival frees them.
     emptied: Vec<Id>,
-    /// A spare buffer for the groups that a change touches.
+    /// A spare buffer: the group of each event of a change, and whether it is that group's first.
     #[serde(skip)]
-    pub touched: Vec<(Id, usize)>,
+    pub touched: Vec<(Id, bool)>,
 }
 
 #[derive(Serialize, Deserialize)]
@@ -77,7 +77,7 @@ impl Groups {
     pub fn open_for(&mut self, plan: &Grouping, env: &Env<'_>) -> Id {
         let known = match &plan.keys[..] {
             [] => self.main.find(&[]),
-            [only] => only.with_value(env, |key| self.main.find(std::slice::from_ref(key))),
+            [only] => only.with_value(env, |key| self.main.find_one(key)),
             _ => None,
         };
         known.unwrap_or_else(|| self.main.find_or_insert(env.tuple(&plan.keys), || Group::new(plan)))
@@ -97,9 +97,13 @@ impl Groups {
     pub fn close(&mut self, plan: &Aggregation, id: Id) {
         let group = &mut self.main[id];
         group.touched = 0;
-        if group.events > 0 {
-            return;
+        if group.events == 0 {
+            self.release(plan, id);
         }
+    }
+
+    #[inline(never)]
+    fn release(&mut self, plan: &Aggregation, id: Id) {
         if plan.groupings[0].aggregates.iter().any(Aggregate::outlives_events) {
             self.emptied.push(id);
         } else if !self.main.key(id).is_empty() {

@@ -156,7 +156,7 @@ impl PartialEq for Value {
             (Value::ShortText(a), Value::ShortText(b)) => a == b,
             (Value::Int(a), Value::Int(b)) => a == b,
             (Value::Long(a), Value::Long(b)) => a == b,
-            _ => self.cmp(other).is_eq(),
+            _ => self.cmp_rarer(other).is_eq(),
         }
     }
 }
@@ -185,6 +185,7 @@ impl Ord for Value {
 }
 
 impl Value {
+    #[inline(never)]
     fn cmp_rarer(&self, other: &Value) -> Ordering {
         match (self, other) {
             (Value::Bool(a), Value::Bool(b)) => a.cmp(b),

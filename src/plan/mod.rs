@@ -94,6 +94,8 @@ struct Planner<'a> {
     /// How deep and how many expressions have been bound, which declared expressions could multiply without end.
     depth: usize,
     bound: usize,
+    /// How many expressions a name may stand for here.
+    weight: usize,
     defines: Vec<Symbol>,
     uses: Vec<Symbol>,
     writes: Vec<usize>,
@@ -120,6 +122,7 @@ impl<'a> Planner<'a> {
             locals: 0,
             depth: 0,
             bound: 0,
+            weight: 1,
             defines: Vec::new(),
             uses: Vec::new(),
             writes: Vec::new(),

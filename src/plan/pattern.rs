@@ -110,6 +110,10 @@ impl Planner<'_> {
     }
 
     pub(super) fn pattern(&mut self, pattern: &ast::Pattern, draft: &mut Draft) -> Result<usize> {
+        crate::epl::descend(|| self.pattern_node(pattern, draft))
+    }
+
+    fn pattern_node(&mut self, pattern: &ast::Pattern, draft: &mut Draft) -> Result<usize> {
         let node = match &pattern.kind {
             K::Filter { tag, filter, consume } => {
                 return self.pattern_filter(tag.as_ref(), filter, consume.unwrap_or(0), draft);
@@ -167,6 +171,10 @@ impl Planner<'_> {
     ) -> Result<usize> {
         let stream = self.require(Space::Stream, &filter.stream)?;
         let (index, ty) = (draft.pattern.filters.len(), self.catalog.streams[stream].ty.clone());
+        if self.catalog.streams[stream].store.is_some() {
+            let help = "rows that `on merge` or `on update` make do not reach it; insert those into a stream too";
+            self.warn(filter.stream.span, "a pattern sees only what `insert into` puts in a named window", help);
+        }
         let own_name =
             tag.filter(|tag| draft.scope().source(&tag.text).is_none_or(|source| source.place.ty.element().is_none()));
         let dynamic = self.subscribe(stream, filter, own_name, &draft.scope(), Some(index))?;

@@ -78,11 +78,15 @@ impl Place {
         (matches!(self.form, Form::Whole) && !self.outer).then_some(&self.expr)
     }
 
-    /// How many nodes its expression has.
-    pub fn size(&self) -> usize {
-        let mut size = 0;
-        self.expr.visit(&mut |_| size += 1);
-        size
+    /// How deep its expression is, and how many nodes it has.
+    pub fn extent(&self) -> (usize, usize) {
+        fn of(expr: &Expr) -> (usize, usize) {
+            expr.children()
+                .into_iter()
+                .map(of)
+                .fold((1, 1), |(depth, size), child| (depth.max(child.0 + 1), size + child.1))
+        }
+        of(&self.expr)
     }
 
     pub fn stream_index(&self) -> Option<usize> {

@@ -63,10 +63,10 @@ fn damage(epl: &str, others: &[&str], random: &mut Random) -> String {
 fn play(case: &str, others: &[&str], random: &mut Random, damaged: &mut String) -> bool {
     let case = case.replace("\n  ", " \r");
     let is_epl = |line: &&str| line.starts_with("deploy") || line.starts_with("query");
-    let count = case.lines().filter(is_epl).count();
+    let count = case.lines().skip(1).filter(is_epl).count();
     let (victim, mut number) = (random.below(count).max(random.below(count)), 0);
     let (mut engine, mut accepted) = (Engine::new(0), false);
-    for line in case.lines() {
+    for line in case.lines().skip(1) {
         let (verb, rest) = line.split_once(' ').unwrap_or((line, ""));
         let text = rest.split_once('\r').filter(|_| verb == "deploy").map_or(rest, |(_, epl)| epl);
         if is_epl(&line) {

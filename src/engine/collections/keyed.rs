@@ -36,14 +36,17 @@ impl<T> Keyed<T> {
         self.index.insert_unique(hash(&id), id, hash);
     }
 
+    /// [`Keyed::find`] for a key of one value.
+    #[inline]
+    pub fn find_one(&self, key: &Value) -> Option<Id> {
+        self.index.find(self.hasher.of([key]), |&id| matches!(&self.entries[id].0[..], [own] if own == key)).copied()
+    }
+
     #[inline]
     pub fn find(&self, key: &[Value]) -> Option<Id> {
         match key {
             [] => self.entries.first(),
-            [only] => self
-                .index
-                .find(self.hasher.of([only]), |&id| matches!(&self.entries[id].0[..], [own] if own == only))
-                .copied(),
+            [only] => self.find_one(only),
             _ => self.index.find(self.hasher.of(key), |&id| self.entries[id].0[..] == *key).copied(),
         }
     }

@@ -179,7 +179,7 @@ impl Output {
         Output::of_any_change(select, groups, change, cx)
     }
 
-    /// [`process`] in one pass, for the commonest aggregation: one stream, and one new row for each group.
+    /// [`process`] for the commonest aggregation: one stream, and one new row for each group.
     fn of_groups(plan: &Results, groups: &mut Groups, change: &Delta, cx: &Cx<'_>) -> Output {
         let (aggregation, mut env, mut output) = (&plan.aggregation, cx.env(), Output::default());
         let (grouping, mut touched) = (&aggregation.groupings[0], std::mem::take(&mut groups.touched));
@@ -188,24 +188,25 @@ impl Output {
         if !change.new.is_empty() {
             groups.forget_emptied();
         }
+        // All groups are found before any is changed, so that the processor fetches them from memory together.
         for at in 0..change.new.len() + change.old.len() {
-            (env.streams, env.inserting) = (event(at), at < change.new.len());
+            env.streams = event(at);
             let id = groups.open_for(grouping, &env);
-            let group = groups.group(id);
-            if group.touched == 0 {
-                group.touched = 1;
-                touched.push((id, at));
-            }
-            group.apply(grouping, env.inserting, &env);
+            touched.push((id, std::mem::replace(&mut groups.group(id).touched, 1) == 0));
+        }
+        for (at, &(id, _)) in touched.iter().enumerate() {
+            (env.streams, env.inserting) = (event(at), at < change.new.len());
+            groups.group(id).apply(grouping, env.inserting, &env);
         }
         env.inserting = true;
-        for (id, at) in touched.drain(..) {
+        for (at, &(id, _)) in touched.iter().enumerate().filter(|(_, (_, is_first))| *is_first) {
             env.streams = event(at);
             if let Some(made) = groups.reading(aggregation, Some(id), &env, |env| make(plan, env)) {
                 output.new.push(made);
             }
             groups.close(aggregation, id);
         }
+        touched.clear();
         groups.touched = touched;
         output
     }

@@ -266,7 +266,7 @@ impl<'a> Parser<'a> {
     fn nested<T>(&mut self, rule: impl FnOnce(&mut Self) -> Result<T>) -> Result<T> {
         let depth = self.depth;
         self.deepen()?;
-        let result = rule(self);
+        let result = super::descend(|| rule(self));
         self.depth = depth;
         result
     }

@@ -124,12 +124,13 @@ impl Planner<'_> {
             refuse!(name.span, "`{name}` takes {} arguments, not {}", parameters.len(), args.len());
         }
         let mut inner = if declared.parameters.is_some() { Scope::default() } else { scope.clone() };
+        let mut copies = 1;
         for (parameter, arg) in parameters.iter().zip(args) {
             let place = match (&arg.kind, &scope.sources[..]) {
                 (K::Star(None), [only]) => only.place.clone(),
                 _ => self.leading(arg, scope)?,
             };
-            self.bound += place.size();
+            copies = copies.max(place.extent().1);
             match place.ty {
                 Type::Event(_) => inner.sources.push(Source::new(Some(parameter), place)),
                 _ => inner.names.push((parameter.text.clone(), place)),
@@ -144,9 +145,14 @@ impl Planner<'_> {
             }
         };
         let warnings = self.warnings.len();
+        // Each name in the body may be a copy of the largest argument.
+        let weight = std::mem::replace(&mut self.weight, copies);
         let place = self.place(&declared.body, &inner).map_err(moved)?;
+        self.weight = weight;
         self.warnings.truncate(warnings);
-        self.bound += place.size();
+        if place.extent().0 > super::MAX_DEPTH {
+            refuse!(name.span, "this expression is too deep once its declared expressions are written out");
+        }
         Ok(Some(place))
     }
 

@@ -44,6 +44,13 @@ impl Planner<'_> {
         };
         match result {
             Some(result) => Ok(result.into()),
+            None if call.args.iter().any(|arg| matches!(arg.kind, K::Lambda(..))) => {
+                let problem = Problem::new(
+                    call.name.span,
+                    format!("{} has no method `{}` that takes a lambda", value.1, call.name),
+                );
+                Err(problem.suggest(&call.name.text, super::lists::names()))
+            }
             None => {
                 let args = [vec![value], self.bind_all(&call.args, scope)?].concat();
                 java_method(&call.name.text, call, args).map(Place::from)

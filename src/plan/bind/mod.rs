@@ -113,19 +113,19 @@ impl Planner<'_> {
     }
 
     pub(super) fn place(&mut self, expr: &ast::Expr, scope: &Scope) -> Result<Place> {
-        self.bound += 1;
+        self.bound += if expr.as_name().is_some() { self.weight } else { 1 };
         if self.depth >= MAX_DEPTH || self.bound > MAX_EXPRESSIONS {
             refuse!(expr.span, "this expression is too large once its declared expressions are written out");
         }
         self.depth += 1;
-        let place = match &expr.kind {
+        let place = crate::epl::descend(|| match &expr.kind {
             K::Name(name) => self.name(name, scope, false),
             K::Member(of, name) => self.property(expr, of, name, scope, false),
             K::Index(of, at) => self.indexed(of, at, scope),
             K::Dynamic(of) => self.dynamic(of, scope),
             K::Call(call) => self.call(expr, call, scope),
             _ => self.operation(expr, scope).map(Place::from),
-        };
+        });
         self.depth -= 1;
         place
     }

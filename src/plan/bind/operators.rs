@@ -144,7 +144,7 @@ impl Planner<'_> {
             items.iter().map(|item| item.as_const().filter(|item| !item.is_null()).cloned()).collect();
         Ok(match constants {
             Some(set) if set.len() > SHORT_LIST => operators::member_of(set).of(vec![value]),
-            _ if items.len() > SHORT_LIST || value.children().len() > 1 => {
+            _ if items.len() > SHORT_LIST || value.children().iter().any(|child| !child.children().is_empty()) => {
                 operators::quantified(Comparison::Equal, false, spread, true).of([vec![value], items].concat())
             }
             _ => {
