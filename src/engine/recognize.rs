@@ -156,16 +156,16 @@ impl Partition {
             let best = |rivals: &[Partial]| {
                 rivals.iter().min_by_key(|found| Reverse((found.greed(plan), found.len()))).cloned()
             };
-            let wanted = if plan.skip == Skip::PastLastRow { 1 } else { usize::MAX };
+            let wanted = if plan.skip == Skip::PastLast { 1 } else { usize::MAX };
             matches = matches.chunk_by(|a, b| a.begin == b.begin).filter_map(best).take(wanted).collect();
         }
         for found in &matches {
             out.push(self.measures(plan, found, cx));
             let last = self.rows[self.position(found.begin) + found.len() - 1].number;
             let survives = |partial: &Partial| match plan.skip {
-                Skip::PastLastRow => partial.begin > last,
-                Skip::ToNextRow => partial.begin > found.begin,
-                Skip::ToCurrentRow => true,
+                Skip::PastLast => partial.begin > last,
+                Skip::ToNext => partial.begin > found.begin,
+                Skip::ToCurrent => true,
             };
             if skips {
                 self.partials.retain(survives);

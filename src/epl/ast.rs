@@ -441,9 +441,9 @@ pub(crate) struct Recognize {
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) enum Skip {
-    PastLastRow,
-    ToNextRow,
-    ToCurrentRow,
+    PastLast,
+    ToNext,
+    ToCurrent,
 }
 
 #[derive(Clone, Debug)]
@@ -522,7 +522,7 @@ pub(crate) struct Update {
 
 #[derive(Clone, Debug)]
 pub(crate) enum Action {
-    Select { select: Select, target: Target, delete: bool },
+    Select { select: Box<Select>, target: Target, delete: bool },
     Delete(Target),
     Update(Update),
     Merge(Target, Vec<MergeClause>),
@@ -557,10 +557,10 @@ pub(crate) enum MergeAction {
 /// One level of a context.
 #[derive(Clone, Debug)]
 pub(crate) enum Level {
-    Keyed { streams: Vec<Keyed>, initiated: Vec<(Filter, Option<Name>)>, terminated: Option<Edge> },
+    Keyed { streams: Vec<Keyed>, initiated: Vec<(Filter, Option<Name>)>, terminated: Option<Box<Edge>> },
     Hashed { streams: Vec<(Expr, Filter)>, granularity: Expr, preallocate: bool },
     Categories { groups: Vec<(Expr, Name)>, from: Filter },
-    Spans { overlapping: bool, distinct: Vec<Expr>, now: bool, start: Option<Edge>, end: Option<Edge> },
+    Spans { overlapping: bool, distinct: Vec<Expr>, now: bool, start: Option<Box<Edge>>, end: Option<Box<Edge>> },
 }
 
 #[derive(Clone, Debug)]

@@ -25,11 +25,11 @@ static FUNCTIONS: LazyLock<Vec<Arc<ScalarUDF>>> = LazyLock::new(|| {
 
 static CONFIG: LazyLock<Arc<ConfigOptions>> = LazyLock::new(Arc::default);
 
-fn spellings(udf: &'static ScalarUDF) -> impl Iterator<Item = &'static str> {
+fn spellings(udf: &ScalarUDF) -> impl Iterator<Item = &str> {
     std::iter::once(udf.name()).chain(udf.aliases().iter().map(String::as_str))
 }
 
-pub(crate) fn names() -> impl Iterator<Item = &'static str> {
+pub(crate) fn names<'a>() -> impl Iterator<Item = &'a str> {
     FUNCTIONS.iter().flat_map(|udf| spellings(udf))
 }
 

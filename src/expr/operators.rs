@@ -8,6 +8,8 @@ use crate::epl::ast::{Arithmetic, Comparison};
 /// A text or list that an expression makes is null beyond this size, so that `x || x` cannot exhaust memory.
 pub(crate) const MAX_MADE: usize = 1 << 24;
 
+const MAX_NESTING: usize = 64;
+
 impl Comparison {
     /// `None` is the order of a NaN.
     #[inline]
@@ -138,6 +140,12 @@ fn cast_rarer(value: &Value, to: &Type) -> Option<Value> {
     };
     Some(match (to, value) {
         (_, Value::Null) => return None,
+        // Only a value whose type is forgotten can be nested in itself, again with each event.
+        (Type::Any | Type::Map, Value::List(_) | Value::Event(_))
+            if !fits(value, MAX_NESTING, &mut { MAX_MADE / size_of::<Value>() }) =>
+        {
+            return None;
+        }
         (Type::Byte, _) => i32::from(int()? as i8).into(),
         (Type::Short, _) => i32::from(int()? as i16).into(),
         (Type::Int, _) => int()?.into(),
@@ -155,6 +163,13 @@ fn cast_rarer(value: &Value, to: &Type) -> Option<Value> {
         (Type::Any, _) | (Type::Bool, Value::Bool(_)) | (Type::Map | Type::Event(_), Value::Event(_)) => value.clone(),
         _ => return None,
     })
+}
+
+/// Whether a value is at most so deep, and has at most so many parts.
+fn fits(value: &Value, depth: usize, parts: &mut usize) -> bool {
+    let (Value::List(row) | Value::Event(row)) = value else { return true };
+    *parts = parts.saturating_sub(row.len());
+    depth > 0 && *parts > 0 && row.iter().all(|part| fits(part, depth - 1, parts))
 }
 
 pub(crate) fn parse(text: &str, to: &Type) -> Option<Value> {

@@ -107,7 +107,7 @@ impl Planner<'_> {
 
     fn collect(&mut self, collector: &mut Collector, call: &Call, scope: &Scope) -> Result<Typed> {
         if let Some((table, key, Some(column))) = collector.table.clone() {
-            let (place, aggregate, ty) = self.into_column(table, column, call, scope, collector.departures)?;
+            let (place, aggregate, ty) = self.feeding_column(table, column, call, scope, collector.departures)?;
             collector.arguments.push(aggregate.value.clone());
             collector.into_table.push((place, aggregate));
             return Ok((Expr::Table(table, Look::Column(column), key), ty));
@@ -136,7 +136,7 @@ impl Planner<'_> {
     }
 
     /// An aggregate that feeds a table's column, which says how the state is kept.
-    fn into_column(
+    fn feeding_column(
         &mut self,
         table: usize,
         column: usize,

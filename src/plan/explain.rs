@@ -142,7 +142,7 @@ impl Notes {
         }
         plan.feeds.iter().for_each(|feed| notes.feed(feed));
         for subquery in &plan.subqueries {
-            let lookup = if let Answer::Contains(lookup) = &subquery.answer { lookup } else { &subquery.lookup };
+            let lookup = if let Answer::Contains(lookup) = &subquery.answer { &**lookup } else { &subquery.lookup };
             let how = if subquery.running { "running aggregates".to_owned() } else { index(lookup) };
             let keeps_all = !subquery.running
                 && subquery.feed.window.is_none()

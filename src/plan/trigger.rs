@@ -56,7 +56,12 @@ impl Planner<'_> {
                 let (rows, scope, _) = self.rows(target, trigger)?;
                 let selected = self.results(select, &scope, Departures::AnyOrder)?;
                 triggered(
-                    Trigger::Select { rows, results: selected.results, insert: selected.insert, delete: *delete },
+                    Trigger::Select {
+                        rows,
+                        results: selected.results.into(),
+                        insert: selected.insert,
+                        delete: *delete,
+                    },
                     selected.ty,
                 )
             }
@@ -95,7 +100,7 @@ impl Planner<'_> {
         }
     }
 
-    fn rows(&mut self, target: &Target, trigger: Option<Source>) -> Result<(Rows, Scope, Arc<EventType>)> {
+    fn rows(&mut self, target: &Target, trigger: Option<Source>) -> Result<(Box<Rows>, Scope, Arc<EventType>)> {
         let store = self.store_named(&target.store)?;
         let found = self.catalog.stores[store].clone();
         if !self.on_demand || self.context.is_some() {
@@ -106,7 +111,7 @@ impl Planner<'_> {
         let scope = Scope { first_wins: true, ..Scope::of(std::iter::once(row).chain(trigger)) };
         let condition = self.optional_condition(target.condition.as_ref(), &scope)?;
         let lookup = lookup(&condition.clone().map(Expr::into_conjuncts).unwrap_or_default(), 0, 0b10);
-        Ok((Rows { store, lookup, condition }, scope, found.ty.clone()))
+        Ok((Rows { store, lookup, condition }.into(), scope, found.ty.clone()))
     }
 
     fn clause(&mut self, clause: &ast::MergeClause, store: usize, scope: &Scope) -> Result<Clause> {

@@ -80,10 +80,14 @@ fn read_line(line: &str, number: usize, cases: &mut Vec<Case>) -> Result<(), Str
     }
     let case = cases.last_mut().ok_or("a scenario starts with `case NAME`")?;
     let action = match (verb, rest) {
-        ("order", "any") => return Ok(case.any_order = true),
+        ("order", "any") => {
+            case.any_order = true;
+            return Ok(());
+        }
         ("+" | "-" | "=" | "!", _) => {
             let step = case.steps.last_mut().ok_or("an answer must follow a step")?;
-            return Ok(step.answers.push((number, answer(verb, rest)?)));
+            step.answers.push((number, answer(verb, rest)?));
+            return Ok(());
         }
         ("deploy", name) => Action::Deploy {
             name: if name.is_empty() { format!("line {number}") } else { name.to_owned() },

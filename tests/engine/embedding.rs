@@ -132,3 +132,15 @@ fn an_engine_can_move_to_another_thread() {
     let mut engine = engine_with("@name('out') select id from A");
     assert_eq!(std::thread::spawn(move || next(&mut engine)).join().unwrap(), [r#"{"id":1}"#]);
 }
+
+#[test]
+fn a_value_that_is_put_inside_itself_stops_growing() {
+    let mut engine = engine_with(
+        "create variable object deep; create variable object wide; create variable string long_text = 'x';
+         on A set deep = {deep}, wide = new {a = wide, b = wide}, long_text = long_text || long_text",
+    );
+    send(&mut engine, "A", &[r#"{"id":1}"#; 100]).unwrap();
+    engine.deploy("rules", "create variable object deep; on A set deep = {deep}").unwrap();
+    send(&mut engine, "A", &vec![r#"{"id":1}"#; 50_000]).unwrap();
+    assert!(engine.snapshot().len() < 2000);
+}

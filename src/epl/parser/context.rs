@@ -97,15 +97,15 @@ impl Parser<'_> {
         Ok((self.filter()?, self.alias()?))
     }
 
-    fn termination(&mut self) -> Result<Option<Edge>> {
+    fn termination(&mut self) -> Result<Option<Box<Edge>>> {
         self.after("terminated", |p| {
             p.eat("by");
             p.edge()
         })
     }
 
-    fn edge(&mut self) -> Result<Edge> {
-        if self.eat("after") {
+    fn edge(&mut self) -> Result<Box<Edge>> {
+        let edge = if self.eat("after") {
             self.unary().map(Edge::After)
         } else if self.is(0, "(") {
             self.within_level(|p| p.parenthesised(Self::argument)).map(Edge::Crontabs)
@@ -114,6 +114,7 @@ impl Parser<'_> {
             Ok(Edge::Pattern { pattern, inclusive: self.eat_all(&["@", "inclusive"]), alias: self.alias()? })
         } else {
             self.named_filter().map(|(filter, alias)| Edge::Filter(filter, alias))
-        }
+        };
+        edge.map(Box::new)
     }
 }

@@ -14,7 +14,7 @@ impl Parser<'_> {
         self.expect("measures")?;
         let measures = self.items()?;
         let all_matches = self.eat_all(&["all", "matches"]);
-        let skip = self.after("after", Self::skip)?.unwrap_or(Skip::PastLastRow);
+        let skip = self.after("after", Self::skip)?.unwrap_or(Skip::PastLast);
         self.expect_all(&["pattern", "("])?;
         let pattern = self.row_pattern()?;
         self.expect(")")?;
@@ -33,9 +33,9 @@ impl Parser<'_> {
     fn skip(&mut self) -> Result<Skip> {
         self.expect_all(&["match", "skip"])?;
         let skips = [
-            (["past", "last", "row"], Skip::PastLastRow),
-            (["to", "next", "row"], Skip::ToNextRow),
-            (["to", "current", "row"], Skip::ToCurrentRow),
+            (["past", "last", "row"], Skip::PastLast),
+            (["to", "next", "row"], Skip::ToNext),
+            (["to", "current", "row"], Skip::ToCurrent),
         ];
         let skip = skips.iter().find(|(words, _)| self.eat_all(words)).map(|&(_, skip)| skip);
         skip.ok_or_else(|| self.expected("`past last row`, `to next row` or `to current row`"))

@@ -63,7 +63,11 @@ impl Parser<'_> {
                 self.expect("from")?;
                 let target = self.target()?;
                 self.closing_clauses(&mut select)?;
-                Ok(Action::Select { select: Select { insert, span: self.since(start), ..select }, target, delete })
+                Ok(Action::Select {
+                    select: Select { insert, span: self.since(start), ..select }.into(),
+                    target,
+                    delete,
+                })
             }
         }
     }

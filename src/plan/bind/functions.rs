@@ -100,11 +100,7 @@ impl Planner<'_> {
         }
         let Some(function) = library::find(lower) else {
             let declared = self.catalog.names(Space::Expression);
-            let known = BUILT_IN
-                .into_iter()
-                .chain(ast::AGGREGATES)
-                .chain(library::names().map(|name| &name[..]))
-                .chain(declared);
+            let known = BUILT_IN.into_iter().chain(ast::AGGREGATES).chain(library::names()).chain(declared);
             return Err(Problem::new(name.span, format!("no function is named `{name}`")).suggest(&name.text, known));
         };
         let args = self.bind_all(&call.args, scope)?;

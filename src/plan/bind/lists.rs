@@ -135,7 +135,8 @@ impl Planner<'_> {
             _ => ty.clone(),
         };
         let bodies = bodies.into_iter().map(|(body, _)| body).collect();
-        Ok(Some((enumerate(method, list.clone(), argument.map(|(value, _)| value), bodies, local), result)))
+        let call = enumerate(method, list.clone(), argument.map(|(value, _)| value), bodies, local);
+        Ok(Some((if result == Type::Map { Expr::Cast(call.into(), Type::Map) } else { call }, result)))
     }
 
     fn list_argument(&mut self, method: M, value: &ast::Expr, element: &Type, scope: &Scope) -> Result<Typed> {

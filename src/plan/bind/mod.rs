@@ -22,14 +22,15 @@ const MAX_EXPRESSIONS: usize = 200_000;
 
 /// The expression in a type that its own widens to.
 pub(super) fn coerce((expr, from): Typed, to: &Type) -> Expr {
-    let same_form = from == *to || matches!(from, Type::Null) || matches!(to, Type::Any | Type::Map | Type::Null);
+    let same_form = from == *to || matches!(from, Type::Null) || *to == Type::Null;
+    let same_form = same_form || (*to == Type::Any && !matches!(from, Type::List(_) | Type::Event(_)));
     let narrow_int = matches!(from, Type::Byte | Type::Short) && matches!(to, Type::Short | Type::Int);
     if same_form || narrow_int { expr } else { Expr::Cast(expr.into(), to.clone()).folded() }
 }
 
 /// The expression as a value that is stored in something of another type.
 pub(super) fn assign(value: Typed, to: &Type, span: Span, what: &str) -> Result<Expr> {
-    if !to.accepts(&value.1) && !(value.1 == Type::Any && to.event().is_some()) {
+    if !(to.accepts(&value.1) || (value.1 == Type::Any && to.event().is_some())) {
         let problem = Problem::new(span, format!("{what} is {to}, but this is {}", value.1));
         return Err(if to.event().is_none() {
             problem.help(format!("convert it with cast(…, {to})"))

@@ -86,7 +86,7 @@ impl Planner<'_> {
             K::Cast { value, to, format } => self.cast(value, to, format.as_deref(), scope),
             K::Array(items) => {
                 let items = self.bind_all(items, scope)?;
-                let mixed = || (items.iter().map(|(item, _)| item.clone()).collect(), Type::Any);
+                let mixed = || (items.iter().map(|item| coerce(item.clone(), &Type::Any)).collect(), Type::Any);
                 let (items, ty) = unify(items.clone(), span).unwrap_or_else(|_| mixed());
                 Ok((Expr::New(None, items).folded(), ty.list()))
             }

@@ -168,13 +168,13 @@ pub(crate) enum Answer {
     Single,
     List,
     /// For `in`: the lookup with the selected value as its last key.
-    Contains(Lookup),
+    Contains(Box<Lookup>),
 }
 
 /// In its expressions the store's row is stream 0, the trigger is stream 1, and the row before an update is stream 2.
 pub(crate) enum Trigger {
-    Select { rows: Rows, results: Results, insert: Option<Insert>, delete: bool },
-    Merge { rows: Rows, clauses: Vec<Clause>, report: Report },
+    Select { rows: Box<Rows>, results: Box<Results>, insert: Option<Insert>, delete: bool },
+    Merge { rows: Box<Rows>, clauses: Vec<Clause>, report: Report },
     Set(Vec<(usize, Expr)>),
     Split { branches: Vec<Branch>, all: bool, unclaimed: Expr },
 }
