@@ -8,6 +8,7 @@ mod problem;
 
 pub(crate) use lexer::fingerprint;
 pub(crate) use parser::{parse_module, parse_query};
+pub(crate) use print::UNNAMED_SUBQUERY;
 pub use problem::Diagnostic;
 pub(crate) use problem::{Problem, Result, Span, nearest, refuse};
 

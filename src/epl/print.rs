@@ -4,6 +4,9 @@ use std::fmt::{Display, Formatter, Result};
 
 use super::ast::{AGGREGATES, Among, Arithmetic, Call, Comparison, Expr, ExprKind, Item, Select, Unit};
 
+/// What a subquery with no column to be named after prints as. The planner gives it its number.
+pub(crate) const UNNAMED_SUBQUERY: &str = "subselect_#";
+
 fn is_aggregate(name: &str) -> bool {
     AGGREGATES.contains(&name)
 }
@@ -81,6 +84,7 @@ impl Display for Select {
     fn fmt(&self, f: &mut Formatter<'_>) -> Result {
         match self.items.first() {
             Some(Item { alias: Some(alias), .. }) => alias.fmt(f),
+            Some(Item { value: Expr { kind: ExprKind::Star(_), .. }, .. }) => f.write_str(UNNAMED_SUBQUERY),
             first => first.map_or(Ok(()), |item| item.value.fmt(f)),
         }
     }
@@ -182,7 +186,8 @@ impl Display for Expr {
                 let parts: Vec<_> = parts.iter().map(|(count, unit)| format!("{count} {}", unit.word())).collect();
                 f.write_str(&parts.join(" "))
             }
-            K::Subquery(select) | K::Exists(select) => select.fmt(f),
+            K::Subquery(select) => select.fmt(f),
+            K::Exists(_) => f.write_str(UNNAMED_SUBQUERY),
             K::Star(Some(stream)) => write!(f, "{stream}.*"),
             K::Star(None) | K::Cron(_) => f.write_str("*"),
             K::Named(name, value) => write!(f, "{name}:{value}"),

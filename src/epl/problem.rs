@@ -117,6 +117,6 @@ pub(crate) fn nearest<'a>(written: &str, known: impl IntoIterator<Item = &'a str
         .filter(|name| *name != written && name.len() <= LONGEST_COMPARED)
         .map(|name| (distance(name), name))
         .filter(|&(edits, _)| edits <= allowed && edits < lower.len())
-        .min()
+        .min_by_key(|&(edits, name)| (edits, name.len().abs_diff(written.len()), name))
         .map(|(_, name)| name)
 }

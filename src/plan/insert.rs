@@ -36,9 +36,8 @@ impl Columns {
     }
 }
 
-/// Esper names `exists (…)` by its number among the statement's subqueries.
 fn column_name(value: &ast::Expr, subqueries_before: usize) -> String {
-    if let K::Exists(_) = value.kind { format!("subselect_{}", subqueries_before + 1) } else { value.to_string() }
+    value.to_string().replace(crate::epl::UNNAMED_SUBQUERY, &format!("subselect_{}", subqueries_before + 1))
 }
 
 pub(super) fn event_type(name: &str, fields: Vec<(Name, Type)>) -> Result<EventType> {

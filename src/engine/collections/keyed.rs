@@ -95,8 +95,8 @@ impl<T> Keyed<T> {
     }
 
     /// In no particular order.
-    pub fn values_mut(&mut self) -> impl Iterator<Item = &mut T> {
-        self.entries.values_mut().map(|(_, item)| item)
+    pub fn entries_mut(&mut self) -> impl Iterator<Item = (&Tuple, &mut T)> {
+        self.entries.values_mut().map(|(key, item)| (&*key, item))
     }
 
     #[inline]

@@ -18,7 +18,7 @@ pub(super) struct Held {
     rows: Output,
     /// For `output last`, each group's row on the insert and on the remove stream.
     latest: [Keyed<Made>; 2],
-    /// An event of each group that has a row at the next output, and whether the group has changed since the last.
+    /// An event of each group that has a row at the next output, and whether the group has made a row since the last.
     groups: Keyed<(Tuple, bool)>,
 }
 
@@ -59,14 +59,15 @@ impl Held {
         process(select, groups, &change, cx, |moment, maker, streams, group| {
             let key = group.map(|id| maker.groups.key(id).clone()).unwrap_or_default();
             match (keep, kind.is_per_event(), moment) {
-                (_, false, Moment::Before) if kind == Kind::RowForAll => {
-                    self.rows.old.extend(
-                        (removes && self.rows.old.is_empty()).then(|| maker.row(streams, group, false)).flatten(),
-                    );
-                }
+                // A group's old row is the first that passes `having`.
                 (_, false, Moment::Before) => {
-                    let is_first = self.groups.insert(key, (streams.into(), true)).is_none();
-                    self.rows.old.extend((is_first && removes).then(|| maker.row(streams, group, false)).flatten());
+                    let id = self.groups.find_or_insert(key, || (streams.into(), false));
+                    if let Some(old) =
+                        (removes && !self.groups[id].1).then(|| maker.row(streams, group, false)).flatten()
+                    {
+                        self.rows.old.push(old);
+                        self.groups[id].1 = true;
+                    }
                 }
                 (Keep::Last, true, Moment::Arrived | Moment::Left) if moment == Moment::Arrived || removes => {
                     let row = maker.row(streams, group, moment == Moment::Arrived);
@@ -123,14 +124,20 @@ impl Held {
             (Keep::Snapshot, _) => output.new.extend(maker.standing(&contents.unwrap_or_default(), select.width())),
             (Keep::First, _) => {}
             (_, Kind::RowForAll) => {
+                self.groups = Keyed::default();
                 output.new.extend(output.new.is_empty().then(|| maker.row_of(&[], &[], true)).flatten());
                 output
                     .old
                     .extend((plan.removes && output.old.is_empty()).then(|| maker.row_of(&[], &[], false)).flatten());
             }
             (Keep::Last, _) => self.groups = Keyed::default(),
-            (_, Kind::RowPerGroup) if plan.removes => self.rows.old = of_groups(&self.groups, false),
-            _ => self.groups.values_mut().for_each(|(_, changed)| *changed = false),
+            (_, kind) => {
+                let shows_old = plan.removes && kind == Kind::RowPerGroup;
+                for (key, (streams, has_row)) in self.groups.entries_mut() {
+                    *has_row = shows_old && maker.row_of(streams, key, false).is_some();
+                }
+                self.rows.old = if shows_old { of_groups(&self.groups, false) } else { Vec::new() };
+            }
         }
         output
     }
