@@ -181,13 +181,20 @@ impl Accumulator {
         self.large(make).take(plan, value.clone(), entering, env);
     }
 
-    #[inline]
+    #[inline(always)]
     pub fn value(&self, plan: &Aggregate, pick: &Pick, env: &Env<'_>) -> Value {
         match (self, &plan.function) {
             (Accumulator::Whole { count, .. }, F::Count) => Value::Long(*count),
+            (Accumulator::Fraction { count, sum }, F::Average) => Value::Double(sum / *count as f64),
+            _ => self.value_rarer(plan, pick, env),
+        }
+    }
+
+    #[inline(never)]
+    fn value_rarer(&self, plan: &Aggregate, pick: &Pick, env: &Env<'_>) -> Value {
+        match (self, &plan.function) {
             (Accumulator::Whole { sum, .. }, F::SumInt) => Value::Int(*sum as i32),
             (Accumulator::Whole { sum, .. }, _) => Value::Long(*sum),
-            (Accumulator::Fraction { count, sum }, F::Average) => Value::Double(sum / *count as f64),
             (Accumulator::Fraction { sum, .. }, F::SumFloat) => Value::Float(*sum as f32),
             (Accumulator::Fraction { sum, .. }, _) => Value::Double(*sum),
             (Accumulator::One(value), _) => value.clone(),

@@ -13,7 +13,7 @@ use super::pattern::{Machine, Tags};
 use super::window::WindowState;
 use crate::expr::operators::parse;
 use crate::expr::{Env, Expr, Input, Row, Tuple, Type, Value};
-use crate::plan::model::{Contained, Extract, Feed, Origin, Projection};
+use crate::plan::model::{Contained, Extract, Feed, Origin, Projection, Window};
 
 #[derive(Default, Serialize, Deserialize)]
 pub(super) struct FeedState {
@@ -104,6 +104,28 @@ impl FeedState {
             return self.admit(plan, &env, cx);
         }
         self.admit_nested(plan, env, cx);
+    }
+
+    /// Whether an arrival is one row more in a time window, and nothing else.
+    #[inline]
+    pub fn only_slides(plan: &Feed, cx: &Cx<'_>) -> bool {
+        matches!(plan.window, Some(Window::Time(_)))
+            && matches!(plan.origin, Origin::Events)
+            && plan.contained.is_empty()
+            && cx.plan.projections[plan.projection].priors.is_empty()
+    }
+
+    /// Takes an event into a stream that [only slides](Self::only_slides), and gives the row that arrived.
+    #[inline]
+    pub fn slide_in(&mut self, plan: &Feed, event: Input<'_>, cx: &Cx<'_>) -> Option<Row> {
+        let env = cx.env().reading(event);
+        let Some(WindowState::Sliding(window)) = &mut self.window else { return None };
+        if !env.passes(&plan.condition) {
+            return None;
+        }
+        let row = project(&cx.plan.projections[plan.projection], &env)?;
+        window.keep_from(cx.now(), row.clone().into());
+        Some(row)
     }
 
     #[inline(never)]

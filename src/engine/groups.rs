@@ -1,11 +1,15 @@
 //! The aggregates of each group. A group is freed when its last event has left.
 
+use std::hint::black_box;
+use std::slice::from_ref;
+
 use serde::{Deserialize, Serialize};
 use smallvec::SmallVec;
 
 use super::accumulator::Accumulator;
 use super::collections::{Id, Keyed};
-use crate::expr::{Aggregates, Env, Tuple, Value};
+use super::delta::Delta;
+use crate::expr::{Aggregates, Env, Expr, Tuple, Value};
 use crate::plan::model::{Aggregate, Aggregation, Grouping, Slot};
 
 #[derive(Default, Serialize, Deserialize)]
@@ -35,7 +39,7 @@ impl Group {
         Group { events: 0, accumulators: plan.aggregates.iter().map(|_| Accumulator::Empty).collect(), touched: 0 }
     }
 
-    #[inline]
+    #[inline(always)]
     pub fn apply(&mut self, plan: &Grouping, entering: bool, env: &Env<'_>) {
         self.events = if entering { self.events + 1 } else { self.events.saturating_sub(1) };
         for (state, aggregate) in self.accumulators.iter_mut().zip(&plan.aggregates) {
@@ -70,6 +74,31 @@ impl Groups {
     #[inline]
     pub fn open(&mut self, plan: &Aggregation, key: Tuple) -> Id {
         self.main.find_or_insert(key, || Group::new(&plan.groupings[0]))
+    }
+
+    /// Puts the group of each event in `touched`. The groups and the events that leave are mostly out of the cache, so
+    /// each is first read in a tight loop, where the processor fetches many at once.
+    #[inline]
+    pub fn open_all(&mut self, plan: &Grouping, change: &Delta, env: Env<'_>, touched: &mut Vec<(Id, bool)>) {
+        let mut env: Env<'_> = env;
+        let events = || change.new.iter().chain(&change.old);
+        black_box(change.old.iter().filter_map(Value::as_row).map(|row| row.len()).sum::<usize>());
+        let only = if let [only] = &plan.keys[..] { Some(only) } else { None };
+        for event in events() {
+            env.streams = from_ref(event);
+            let guess = only.and_then(|only| only.with_value(&env, |key| self.main.guess_one(key)));
+            touched.push((guess.unwrap_or_default(), guess.is_some()));
+        }
+        let guesses = touched.iter().filter(|(_, guessed)| *guessed);
+        black_box(guesses.map(|&(id, _)| self.main.key(id).len() + self.main[id].touched as usize).sum::<usize>());
+        for (event, (id, flag)) in events().zip(touched) {
+            env.streams = from_ref(event);
+            let is_right = |only: &Expr| only.with_value(&env, |key| self.main.key(*id).first() == Some(key));
+            if !(*flag && only.is_some_and(is_right)) {
+                *id = self.open_for(plan, &env);
+            }
+            *flag = std::mem::replace(&mut self.main[*id].touched, 1) == 0;
+        }
     }
 
     /// The group of the event in `env`.

@@ -87,6 +87,13 @@ impl Instance {
     pub fn take_event(&mut self, select: &Select, event: Input<'_>, ports: &[u32], mut cx: Cx<'_>) -> i64 {
         let (plan, feed) = (cx.plan, &cx.plan.feeds[0]);
         cx.filtering = true;
+        if ports.len() == 1 && FeedState::only_slides(feed, &cx) && select.takes_arrivals_directly() {
+            if let Some(row) = self.feeds[0].slide_in(feed, event, &cx) {
+                cx.filtering = false;
+                self.select.take_arrival(select, &row.into(), &mut cx.seeing(&[], &self.feeds));
+            }
+            return self.feeds[0].deadline(feed);
+        }
         for &port in ports {
             self.feeds[0].accept(feed, plan.ports[port as usize].filter, event, &cx);
         }

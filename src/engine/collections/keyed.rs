@@ -42,6 +42,12 @@ impl<T> Keyed<T> {
         self.index.find(self.hasher.of([key]), |&id| matches!(&self.entries[id].0[..], [own] if own == key)).copied()
     }
 
+    /// What [`Keyed::find_one`] most likely gives, without a look at any entry.
+    #[inline]
+    pub fn guess_one(&self, key: &Value) -> Option<Id> {
+        self.index.find(self.hasher.of([key]), |_| true).copied()
+    }
+
     #[inline]
     pub fn find(&self, key: &[Value]) -> Option<Id> {
         match key {

@@ -1,5 +1,6 @@
 //! Items in reusable slots, and the circular lists that are threaded through such slots.
 
+use std::collections::VecDeque;
 use std::ops::{Index, IndexMut};
 
 use serde::{Deserialize, Serialize};
@@ -10,19 +11,25 @@ const NONE: Id = Id::MAX;
 #[derive(Serialize, Deserialize)]
 pub(in crate::engine) struct Slab<T> {
     slots: Vec<Option<T>>,
-    free: Vec<Id>,
+    free: VecDeque<Id>,
 }
 
 impl<T> Default for Slab<T> {
     fn default() -> Self {
-        Slab { slots: Vec::new(), free: Vec::new() }
+        Slab { slots: Vec::new(), free: VecDeque::new() }
     }
 }
 
 impl<T> Slab<T> {
     #[inline]
     pub fn insert(&mut self, item: T) -> Id {
-        if let Some(id) = self.free.pop() {
+        let free = self.free.pop_back();
+        self.fill(free, item)
+    }
+
+    #[inline(always)]
+    fn fill(&mut self, free: Option<Id>, item: T) -> Id {
+        if let Some(id) = free {
             self.slots[id as usize] = Some(item);
             return id;
         }
@@ -37,7 +44,7 @@ impl<T> Slab<T> {
     #[inline]
     pub fn remove(&mut self, id: Id) -> Option<T> {
         let item = self.slots.get_mut(id as usize)?.take()?;
-        self.free.push(id);
+        self.free.push_back(id);
         Some(item)
     }
 
@@ -45,7 +52,7 @@ impl<T> Slab<T> {
     #[inline]
     pub fn discard(&mut self, id: Id) {
         self.slots[id as usize] = None;
-        self.free.push(id);
+        self.free.push_back(id);
     }
 
     #[inline]
@@ -139,7 +146,7 @@ impl Ring {
     }
 }
 
-/// Items in arrival order, any of which can be removed by its id. The id last removed is the next one given out.
+/// Items in arrival order, any of which can be removed by its id. `push` gives out the id last removed.
 #[derive(Serialize, Deserialize)]
 pub(in crate::engine) struct List<T> {
     items: Slab<(T, Link)>,
@@ -160,7 +167,16 @@ impl<T> List<T> {
         id
     }
 
-    #[inline]
+    /// [`List::push`] into the slot that has been free longest. Items that leave in order then lie in order in memory.
+    #[inline(always)]
+    pub fn push_in_turn(&mut self, item: T) -> Id {
+        let free = self.items.free.pop_front();
+        let id = self.items.fill(free, (item, Link::default()));
+        self.order.push(id, &mut self.items, |items, id| &mut items[id].1);
+        id
+    }
+
+    #[inline(always)]
     pub fn remove(&mut self, id: Id) -> Option<T> {
         self.items.get(id)?;
         self.order.remove(id, &mut self.items, |items, id| &mut items[id].1);

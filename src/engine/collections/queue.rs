@@ -47,9 +47,9 @@ impl<T, E> Default for Queue<T, E> {
 }
 
 impl<T, E: Identity> Queue<T, E> {
-    #[inline]
+    #[inline(always)]
     pub fn push(&mut self, event: E, item: T) -> Id {
-        let id = self.entries.push((event, item));
+        let id = self.entries.push_in_turn((event, item));
         if let Some(index) = &mut self.identities {
             index.insert(id, index.hash(self.entries[id].0.addresses()));
         }
@@ -69,7 +69,7 @@ impl<T, E: Identity> Queue<T, E> {
         index.ids(index.hash(event.addresses())).find(|&id| self.entries[id].0.is(event))
     }
 
-    #[inline]
+    #[inline(always)]
     pub fn take(&mut self, id: Id) -> Option<(E, T)> {
         let entry = self.entries.remove(id)?;
         self.identities.iter_mut().for_each(|index| index.remove(id));
@@ -86,7 +86,7 @@ impl<T, E: Identity> Queue<T, E> {
         self.entries.first().map(|id| &self.entries[id])
     }
 
-    #[inline]
+    #[inline(always)]
     pub fn pop(&mut self) -> Option<(E, T)> {
         self.take(self.entries.first()?)
     }
@@ -101,6 +101,17 @@ impl<T, E: Identity> Queue<T, E> {
 
     pub fn item_mut(&mut self, id: Id) -> &mut T {
         &mut self.entries[id].1
+    }
+}
+
+impl Queue<i64> {
+    /// [`Queue::take`] of an event that is there, without the cost of moving the whole entry.
+    #[inline]
+    pub fn take_event(&mut self, id: Id) -> Value {
+        self.identities.iter_mut().for_each(|index| index.remove(id));
+        let event = std::mem::take(&mut self.entries[id].0);
+        self.entries.remove(id);
+        event
     }
 }
 

@@ -98,6 +98,15 @@ impl SelectState {
         }
     }
 
+    /// [`Self::update`] for one arrival, if the plan [takes it directly](Select::takes_arrivals_directly).
+    #[inline]
+    pub fn take_arrival(&mut self, plan: &Select, event: &Value, cx: &mut Cx<'_>) {
+        let env = cx.env().on(std::slice::from_ref(event));
+        if let Some(output) = Output::of_arrival(&plan.results, &mut self.groups, &env) {
+            plan.publish(output, cx);
+        }
+    }
+
     /// The changes of all the streams of a join.
     pub fn update_join(&mut self, plan: &Select, join_plan: &Join, changes: &[Delta], cx: &mut Cx<'_>) {
         let Some(mut joined) = join(join_plan, &mut self.sides, changes, plan.wants_removes(), cx) else { return };

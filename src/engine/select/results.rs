@@ -87,6 +87,22 @@ fn make(plan: &Results, env: &Env<'_>) -> Option<Made> {
     env.passes(&plan.having).then(|| Made { row: plan.row.eval(env), order: order() })
 }
 
+impl Select {
+    /// The commonest aggregation: one stream, and one new row for each group.
+    #[inline]
+    pub(super) fn is_by_group(&self) -> bool {
+        let (plan, aggregation) = (&self.results, &self.results.aggregation);
+        let is_simple = aggregation.levels.is_empty() && aggregation.groupings.len() == 1 && self.join.is_none();
+        is_simple && !plan.kind.is_per_event() && !plan.removes && plan.into_table.is_none()
+    }
+
+    /// Whether an arrival goes straight to its group, and the group's row straight out.
+    #[inline]
+    pub(in crate::engine) fn takes_arrivals_directly(&self) -> bool {
+        self.is_by_group() && self.condition.is_none() && self.rate.is_none() && self.recognize.is_none()
+    }
+}
+
 impl Kind {
     #[inline]
     pub(super) fn is_per_event(self) -> bool {
@@ -166,20 +182,24 @@ impl Output {
     /// The rows that a change makes when nothing holds them back.
     #[inline]
     pub fn of_change(select: &Select, groups: &mut Groups, change: &Delta, cx: &mut Cx<'_>) -> Output {
-        let (plan, aggregation) = (&select.results, &select.results.aggregation);
-        let by_group = !plan.kind.is_per_event() && !plan.removes && plan.into_table.is_none();
-        if by_group
-            && select.join.is_none()
-            && aggregation.levels.is_empty()
-            && aggregation.groupings.len() == 1
-            && !change.forced
-        {
-            return Output::of_groups(plan, groups, change, cx);
+        if select.is_by_group() && !change.forced {
+            return Output::of_groups(&select.results, groups, change, cx);
         }
         Output::of_any_change(select, groups, change, cx)
     }
 
-    /// [`process`] for the commonest aggregation: one stream, and one new row for each group.
+    /// [`Output::of_groups`] for one arrival.
+    #[inline]
+    pub fn of_arrival(plan: &Results, groups: &mut Groups, env: &Env<'_>) -> Option<Output> {
+        let (aggregation, grouping) = (&plan.aggregation, &plan.aggregation.groupings[0]);
+        groups.forget_emptied();
+        let id = groups.open_for(grouping, env);
+        groups.group(id).apply(grouping, true, env);
+        let made = groups.reading(aggregation, Some(id), env, |env| make(plan, env))?;
+        Some(Output { new: vec![made], old: Vec::new() })
+    }
+
+    /// [`process`] for a select that [is by group](Select::is_by_group).
     fn of_groups(plan: &Results, groups: &mut Groups, change: &Delta, cx: &Cx<'_>) -> Output {
         let (aggregation, mut env, mut output) = (&plan.aggregation, cx.env(), Output::default());
         let (grouping, mut touched) = (&aggregation.groupings[0], std::mem::take(&mut groups.touched));
@@ -188,12 +208,7 @@ impl Output {
         if !change.new.is_empty() {
             groups.forget_emptied();
         }
-        // All groups are found before any is changed, so that the processor fetches them from memory together.
-        for at in 0..change.new.len() + change.old.len() {
-            env.streams = event(at);
-            let id = groups.open_for(grouping, &env);
-            touched.push((id, std::mem::replace(&mut groups.group(id).touched, 1) == 0));
-        }
+        groups.open_all(grouping, change, env, &mut touched);
         for (at, &(id, _)) in touched.iter().enumerate() {
             (env.streams, env.inserting) = (event(at), at < change.new.len());
             groups.group(id).apply(grouping, env.inserting, &env);

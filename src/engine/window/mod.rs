@@ -203,6 +203,16 @@ impl WindowState {
 }
 
 impl Sliding {
+    /// An arrival in a plain time window, whose deadline is its oldest event's.
+    #[inline]
+    pub fn keep_from(&mut self, now: i64, event: Value) {
+        let due = self.period.after(now);
+        if self.events.len() == 0 {
+            self.due = due;
+        }
+        self.events.push(event, due);
+    }
+
     #[inline]
     fn update(&mut self, plan: &Window, mut change: Delta, env: &Env<'_>) -> Delta {
         if !change.old.is_empty() {
@@ -253,8 +263,8 @@ impl Sliding {
     }
 
     fn take_due(&mut self, time: i64, change: &mut Delta) {
-        while self.events.oldest().is_some_and(|&(_, due)| due <= time) {
-            change.old.extend(self.events.pop().map(|(event, _)| event));
+        while let Some(id) = self.events.first().filter(|&id| self.events[id].1 <= time) {
+            change.old.push(self.events.take_event(id));
         }
     }
 
