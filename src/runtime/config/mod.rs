@@ -1,19 +1,22 @@
 //! The server's settings: the configuration file, and the sources and sinks that the API accepts in the same shape.
 
-mod connectors;
+mod access;
+mod kafka;
+mod sinks;
+mod sources;
 mod units;
 
 use std::collections::BTreeMap;
 use std::net::SocketAddr;
 use std::path::{Path, PathBuf};
 
-pub(crate) use connectors::{
-    EventTime, FormatName, LateEvents, SinkSettings, SourceSettings, check_name, host_of, is_loopback, public_form,
-};
+pub(crate) use access::{host_of, is_loopback, public_form};
 use espial_connectors::file::read_text;
 use serde::Deserialize;
 use serde::de::DeserializeOwned;
-use serde_json::Value;
+use serde_json::{Map, Value};
+pub(crate) use sinks::SinkSettings;
+pub(crate) use sources::{EventTime, FormatName, LateEvents, SourceSettings};
 pub(crate) use units::{Address, Size, Span, parse_zone};
 
 pub(crate) const DEFAULT_STATE_CAP: &str = "1GiB";
@@ -113,6 +116,21 @@ impl Config {
         config.sources.keys().chain(config.sinks.keys()).try_for_each(|name| check_name(name))?;
         Ok(config)
     }
+}
+
+/// Names become parts of file names, URLs and Kafka ids.
+pub(crate) fn check_name(name: &str) -> Result<(), String> {
+    let plain = name.chars().all(|c| c.is_ascii_alphanumeric() || matches!(c, '_' | '-' | '.'));
+    if plain && (1..=100).contains(&name.len()) && !name.starts_with('.') {
+        return Ok(());
+    }
+    Err(format!("{name:?} is not a valid name: use up to 100 letters, digits, `_`, `-` and `.`, and no leading `.`"))
+}
+
+/// Splits off `type`, so that an error in the other keys can still name its key.
+fn split_type<T: DeserializeOwned>(mut table: Map<String, Value>) -> Result<(T, Value), String> {
+    let kind = table.shift_remove("type").ok_or("missing key `type`")?;
+    Ok((from_value(kind).map_err(|cause| format!("type: {cause}"))?, table.into()))
 }
 
 /// Replaces each `${NAME}` in each string.
