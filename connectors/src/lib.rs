@@ -11,6 +11,7 @@ pub mod sink;
 pub mod source;
 pub mod syslog;
 pub mod time;
+pub mod tls;
 
 /// The same cases in every run, unless `PROPTEST_RNG_SEED` asks for others.
 #[cfg(test)]
