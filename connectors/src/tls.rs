@@ -11,6 +11,7 @@ use rustls::{ClientConfig, RootCertStore, ServerConfig};
 
 use crate::file::read_text;
 
+#[expect(deprecated, reason = "ring has no post-quantum key exchange, but builds quickly and with only a C compiler")]
 pub(crate) fn provider() -> Arc<CryptoProvider> {
     Arc::new(ring::default_provider())
 }
