@@ -1,18 +1,22 @@
 //! Kafka topics as sources and sinks.
 
+mod record;
 mod sink;
 mod source;
 
 use std::collections::BTreeMap;
+use std::sync::Mutex;
+use std::sync::atomic::{AtomicBool, Ordering};
 
 use rdkafka::ClientContext;
 use rdkafka::config::{ClientConfig, RDKafkaLogLevel};
 use rdkafka::consumer::ConsumerContext;
 use rdkafka::error::KafkaError;
 use rdkafka::producer::{DeliveryResult, ProducerContext};
+use rdkafka::types::RDKafkaErrorCode as Code;
+pub use record::{Encoding, Part, Unpacking};
 pub use sink::KafkaSink;
 pub use source::KafkaSource;
-use std::sync::Mutex;
 
 /// Properties on which the delivery guarantees rest.
 const RESERVED: [&str; 8] = [
@@ -75,12 +79,14 @@ pub fn is_plain_property(key: &str) -> bool {
         "retry.",
         "socket.",
     ];
-    const OTHERS: [&str; 7] = [
+    const OTHERS: [&str; 9] = [
         "acks",
         "group.id",
         "isolation.level",
         "linger.ms",
         "partitioner",
+        "sasl.mechanism",
+        "sasl.mechanisms",
         "security.protocol",
         "transaction.timeout.ms",
     ];
@@ -91,6 +97,15 @@ pub fn is_plain_property(key: &str) -> bool {
 #[derive(Default)]
 struct Context {
     last_fault: Mutex<Option<String>>,
+    /// Whether a broker has refused records for what they are.
+    refused: AtomicBool,
+}
+
+fn is_refusal(error: &KafkaError) -> bool {
+    matches!(
+        error.rdkafka_error_code(),
+        Some(Code::MessageSizeTooLarge | Code::MessageBatchTooLarge | Code::InvalidRecord)
+    )
 }
 
 impl Context {
@@ -109,7 +124,11 @@ impl Context {
 }
 
 impl ClientContext for Context {
-    fn log(&self, _: RDKafkaLogLevel, facility: &str, message: &str) {
+    fn log(&self, level: RDKafkaLogLevel, facility: &str, message: &str) {
+        // A failing handshake fills the queue with these, ahead of the error itself.
+        if facility == "FAIL" && matches!(level, RDKafkaLogLevel::Error) {
+            self.note(message.split_once("]: ").map_or(message, |(_thread, fault)| fault));
+        }
         match facility {
             // Records that retention removed before they were read.
             "OFFSET" => tracing::warn!("Kafka: {message}"),
@@ -118,8 +137,7 @@ impl ClientContext for Context {
     }
 
     fn error(&self, error: KafkaError, reason: &str) {
-        use rdkafka::types::RDKafkaErrorCode::{AllBrokersDown, PartitionEOF};
-        if !matches!(error.rdkafka_error_code(), Some(AllBrokersDown | PartitionEOF)) {
+        if !matches!(error.rdkafka_error_code(), Some(Code::AllBrokersDown | Code::PartitionEOF)) {
             self.note(reason);
         }
     }
@@ -132,7 +150,10 @@ impl ProducerContext for Context {
 
     // A failed delivery also fails its transaction.
     fn delivery(&self, result: &DeliveryResult<'_>, (): ()) {
-        if let Err((error, _)) = result {
+        if let Err((error, _)) = result
+            && !matches!(error.rdkafka_error_code(), Some(Code::PurgeQueue | Code::PurgeInflight))
+        {
+            self.refused.fetch_or(is_refusal(error), Ordering::Relaxed);
             self.note(&error.to_string());
         }
     }

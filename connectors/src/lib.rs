@@ -2,8 +2,11 @@
 //!
 //! It is a part of the `espial` package, and its API may change in any release.
 
+pub mod address;
+pub mod avro;
 pub mod body;
 pub mod file;
+pub mod http;
 pub mod json;
 pub mod kafka;
 pub mod records;

@@ -1,143 +1,140 @@
-//! Places to deliver alerts to: the contract, a file and standard output.
+//! Places to deliver alerts to, and the contract that they share.
 
-use std::fs::{File, OpenOptions};
-use std::io::{self, Read, Seek, SeekFrom, Write};
-use std::path::PathBuf;
+mod alertmanager;
+mod file;
+mod program;
+mod syslog;
+mod template;
+mod webhook;
 
-/// Alerts are numbered in order, and each is one line of JSON without its line end.
+use std::time::Duration;
+
+pub use alertmanager::{AlertmanagerSink, Labelling, Memory};
+pub use file::{FileSink, StdoutSink, append};
+pub use program::{ProgramSink, Replies};
+use serde_json::Value;
+pub use syslog::{SyslogSink, Transport, facility_number, severity_number};
+pub use template::Template;
+pub use webhook::{Payload, WebhookSink};
+
+/// Alerts are numbered in order. Each is one line of JSON with the keys `id`, `statement`, `kind`, `time` and `event`,
+/// in that order.
+#[derive(Clone, Copy)]
 pub struct Alert<'a> {
     pub number: u64,
     pub statement: &'a str,
-    pub json: &'a [u8],
+    pub json: &'a str,
 }
 
-/// After any error the caller opens the sink again, and goes on from the later of its own position and the sink's.
+impl<'a> Alert<'a> {
+    // A quote inside a string has a backslash before it, so the first match of each of these is the key itself.
+    fn after(&self, key: &str) -> &'a str {
+        self.json.split_once(key).map_or("", |(_, rest)| rest)
+    }
+
+    fn plain_text(&self, key: &str) -> &'a str {
+        self.after(key).split_once('"').map_or("", |(text, _)| text)
+    }
+
+    pub fn id(&self) -> &'a str {
+        self.plain_text(r#"{"id":""#)
+    }
+
+    pub fn is_remove(&self) -> bool {
+        self.plain_text(r#","kind":""#) == "remove"
+    }
+
+    /// In epoch milliseconds.
+    pub fn time(&self) -> Option<i64> {
+        chrono::DateTime::parse_from_rfc3339(self.plain_text(r#","time":""#)).ok().map(|time| time.timestamp_millis())
+    }
+
+    fn event(&self) -> &'a str {
+        self.after(r#","event":"#).strip_suffix('}').unwrap_or("{}")
+    }
+
+    /// The whole alert, or if `bare` its event alone.
+    pub(crate) fn payload(&self, bare: bool) -> &'a str {
+        if bare { self.event() } else { self.json }
+    }
+
+    pub(crate) fn parse(&self) -> Result<Value, Failure> {
+        serde_json::from_str(self.json).map_err(|error| Failure::refused(format!("cannot read the alert: {error}")))
+    }
+}
+
+/// Why alerts were not delivered.
+#[derive(Debug)]
+pub struct Failure {
+    /// It is logged and shown, so it holds no secret.
+    pub reason: String,
+    /// What the destination said. That may repeat a secret, so it goes only to the dead-letter file.
+    pub answer: String,
+    pub outlook: Outlook,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub enum Outlook {
+    /// Another attempt may succeed, though not before this long.
+    Retry(Duration),
+    /// The destination will never take this batch, though it may take parts of it.
+    Refused,
+    /// The fault is on this side, so it does not count among the alerts' attempts.
+    NotReady,
+}
+
+impl Failure {
+    pub(crate) fn refused(reason: String) -> Failure {
+        Failure { outlook: Outlook::Refused, ..reason.into() }
+    }
+
+    pub fn not_ready(reason: String) -> Failure {
+        Failure { outlook: Outlook::NotReady, ..reason.into() }
+    }
+}
+
+impl From<String> for Failure {
+    fn from(reason: String) -> Failure {
+        Failure { reason, answer: String::new(), outlook: Outlook::Retry(Duration::ZERO) }
+    }
+}
+
+/// After any failure but a refusal the caller opens the sink again, and goes on from the later of its own position and
+/// the sink's.
 pub trait Sink: Send {
     /// Connects, and returns the number of the last alert that the destination is known to hold.
-    fn open(&mut self) -> Result<Option<u64>, String>;
-
-    /// Delivers alerts, of which there is at least one. Returns how many the destination can never accept.
-    fn deliver(&mut self, alerts: &[Alert<'_>]) -> Result<u64, String>;
-}
-
-fn lines(alerts: &[Alert<'_>]) -> Vec<u8> {
-    let mut text = Vec::with_capacity(alerts.iter().map(|alert| alert.json.len() + 1).sum());
-    for alert in alerts {
-        text.extend_from_slice(alert.json);
-        text.push(b'\n');
-    }
-    text
-}
-
-pub struct StdoutSink;
-
-impl Sink for StdoutSink {
     fn open(&mut self) -> Result<Option<u64>, String> {
         Ok(None)
     }
 
-    fn deliver(&mut self, alerts: &[Alert<'_>]) -> Result<u64, String> {
-        io::stdout().write_all(&lines(alerts)).map(|()| 0).map_err(|error| format!("cannot write: {error}"))
-    }
-}
+    /// Delivers alerts, of which there is at least one.
+    fn deliver(&mut self, alerts: &[Alert<'_>]) -> Result<(), Failure>;
 
-/// Appends to a file, exactly once: the file's last line says where to go on.
-pub struct FileSink {
-    pub path: PathBuf,
-    /// What each alert's line has before the alert's number.
-    pub line_start: String,
-}
-
-impl FileSink {
-    fn last_number(&self) -> io::Result<Option<u64>> {
-        if self.path.metadata().is_ok_and(|found| !found.is_file() && !found.is_dir()) {
-            return Ok(None);
-        }
-        let mut file = OpenOptions::new().read(true).append(true).create(true).open(&self.path)?;
-        let length = file.metadata()?.len();
-        let mut end = line_beginning(&mut file, length)?;
-        if end < length {
-            let (torn, ours) = (self.head(&mut file, end)?, self.line_start.as_bytes());
-            if torn.starts_with(ours) || ours.starts_with(&torn) {
-                file.set_len(end)?;
-            } else {
-                file.write_all(b"\n")?;
-                end = length + 1;
-            }
-        }
-        let start = line_beginning(&mut file, end.saturating_sub(1))?;
-        let head = self.head(&mut file, start)?;
-        let number =
-            head.strip_prefix(self.line_start.as_bytes()).and_then(|rest| rest.split(|byte| *byte == b'"').next());
-        Ok(number.and_then(|digits| str::from_utf8(digits).ok()?.parse().ok()))
+    /// Does what is due apart from new alerts, and returns how soon it should be called again.
+    fn keep_up(&mut self) -> Result<Option<Duration>, Failure> {
+        Ok(None)
     }
 
-    /// Enough of the line at `start` to hold its id.
-    fn head(&self, file: &mut File, start: u64) -> io::Result<Vec<u8>> {
-        let mut head = Vec::new();
-        file.seek(SeekFrom::Start(start))?;
-        file.take(self.line_start.len() as u64 + 21).read_to_end(&mut head)?;
-        Ok(head)
-    }
-
-    /// Opens the file each time, so that it can be rotated by renaming.
-    fn append(&self, text: &[u8]) -> io::Result<()> {
-        let mut file = OpenOptions::new().append(true).create(true).open(&self.path)?;
-        file.write_all(text)?;
-        if file.metadata()?.is_file() { file.sync_data() } else { Ok(()) }
-    }
-
-    fn fault(&self, error: &io::Error) -> String {
-        format!("cannot write {}: {error}", self.path.display())
-    }
-}
-
-/// The position after the last line end before `end`.
-fn line_beginning(file: &mut File, mut end: u64) -> io::Result<u64> {
-    let mut block = [0; 8192];
-    while end > 0 {
-        let start = end.saturating_sub(block.len() as u64);
-        let block = &mut block[..(end - start) as usize];
-        file.seek(SeekFrom::Start(start))?;
-        file.read_exact(block)?;
-        if let Some(at) = memchr::memrchr(b'\n', block) {
-            return Ok(start + at as u64 + 1);
-        }
-        end = start;
-    }
-    Ok(0)
-}
-
-impl Sink for FileSink {
-    fn open(&mut self) -> Result<Option<u64>, String> {
-        self.last_number().map_err(|error| self.fault(&error))
-    }
-
-    fn deliver(&mut self, alerts: &[Alert<'_>]) -> Result<u64, String> {
-        self.append(&lines(alerts)).map(|()| 0).map_err(|error| self.fault(&error))
+    /// Figures of its own, for its health.
+    fn figures(&self) -> Vec<(&'static str, u64)> {
+        Vec::new()
     }
 }
 
 #[cfg(test)]
 mod tests {
+    use serde_json::json;
+
     use super::*;
 
     #[test]
-    fn a_file_says_where_to_go_on_and_loses_only_our_torn_line() {
-        let ours = "{\"id\":\"a-41\"}\n";
-        for (before, after, last) in [
-            (String::new(), String::new(), None),
-            (ours.to_owned(), ours.to_owned(), Some(41)),
-            (format!("{ours}{{\"i"), ours.to_owned(), Some(41)),
-            (format!("{ours}{{\"id\":\"a-42\",{}", "x".repeat(20_000)), ours.to_owned(), Some(41)),
-            ("{\"id\":\"b-7\"}\n".to_owned(), "{\"id\":\"b-7\"}\n".to_owned(), None),
-            ("a note".to_owned(), "a note\n".to_owned(), None),
-        ] {
-            let file = tempfile::NamedTempFile::new().unwrap();
-            std::fs::write(&file, before).unwrap();
-            let mut sink = FileSink { path: file.path().into(), line_start: "{\"id\":\"a-".into() };
-            assert_eq!(sink.open(), Ok(last));
-            assert_eq!(std::fs::read_to_string(&file).unwrap(), after);
-        }
+    fn the_parts_of_an_alert_are_found_whatever_its_text_imitates() {
+        let imitation = r#"","kind":"insert","time":"x","event":{"#;
+        let event = json!({"a": imitation, "kind": "insert", "event": {"time": "y"}});
+        let time = "1970-01-01T00:00:01.500Z";
+        let json = json!({"id": "a-1", "statement": imitation, "kind": "remove", "time": time, "event": event});
+        let alert = Alert { number: 1, statement: imitation, json: &json.to_string() };
+        assert_eq!((alert.id(), alert.is_remove(), alert.time()), ("a-1", true, Some(1500)));
+        assert_eq!(alert.payload(true), event.to_string());
     }
 }

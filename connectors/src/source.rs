@@ -18,6 +18,10 @@ pub enum Report {
     Down {
         reason: String,
     },
+    /// How many records wait at the source.
+    Behind {
+        records: u64,
+    },
     /// `offset` is where to resume after these events, of which there may be none.
     Events {
         lane: String,

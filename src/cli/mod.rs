@@ -29,6 +29,9 @@ enum Command {
 pub fn main() -> ExitCode {
     let command = Command::parse();
     let filter = EnvFilter::try_from_env("ESPIAL_LOG").unwrap_or_else(|_| EnvFilter::new("info"));
+    // The HTTP client's own log shows URLs and headers, which hold secrets.
+    let filter =
+        ["ureq=off", "ureq_proto=off"].iter().flat_map(|off| off.parse()).fold(filter, EnvFilter::add_directive);
     let colour = std::io::stderr().is_terminal() && std::env::var_os("NO_COLOR").is_none();
     let log = tracing_subscriber::fmt().with_env_filter(filter).with_target(false).with_ansi(colour);
     log.with_writer(std::io::stderr).log_internal_errors(false).init();

@@ -4,7 +4,6 @@ use std::path::PathBuf;
 use std::process::ExitCode;
 use std::time::Duration;
 
-use axum::serve::ListenerExt;
 use tokio::net::TcpListener;
 use tokio::signal::unix::{SignalKind, signal};
 use tokio::sync::oneshot;
@@ -13,7 +12,7 @@ use super::fail;
 use crate::runtime::config::{Address, Config, SinkSettings};
 use crate::runtime::live::Runtime;
 use crate::runtime::rules::{self, RuleFile};
-use crate::server;
+use crate::server::{Access, Api};
 
 /// How long a stopping server waits for the last replies and subscribers.
 const FAREWELL: Duration = Duration::from_secs(2);
@@ -26,7 +25,7 @@ pub struct Args {
     /// A TOML file of settings, sources and sinks. Without one, alerts go to standard output
     #[arg(long, value_name = "FILE")]
     config: Option<PathBuf>,
-    /// The admin API's address, which must be a loopback one [default: 127.0.0.1:7420]
+    /// The admin API's address, which must be a loopback one unless the configuration has tokens [default: 127.0.0.1:7420]
     #[arg(long, value_name = "ADDR")]
     listen: Option<Address>,
     /// Where the journal, checkpoints and alerts are kept [default: espial-data]
@@ -68,9 +67,7 @@ async fn serve(args: &Args) -> Result<(), Vec<String>> {
 
     let (config, files) = args.read_files().map_err(one)?;
     let address = config.listen.0;
-    if !address.ip().is_loopback() {
-        return Err(one(format!("the API has no authentication, so it listens only on loopback, not on {address}")));
-    }
+    let access = Access::new(&config, address.ip()).map_err(one)?;
     let (runtime, mut ended) = Runtime::open(config.clone()).map_err(one)?;
     let started = async {
         let listener = TcpListener::bind(address).await.map_err(|e| one(format!("cannot listen on {address}: {e}")))?;
@@ -83,25 +80,24 @@ async fn serve(args: &Args) -> Result<(), Vec<String>> {
             return Err(fault(ended.await).err().map_or(errors, one));
         }
     };
-    tracing::info!("listening on http://{}", listener.local_addr().unwrap_or(address));
+    if !address.ip().is_loopback() && config.tls_cert.is_none() {
+        tracing::warn!("the API has no `tls_cert`, so its tokens cross the network in the clear");
+    }
+    tracing::info!("listening on {}://{}", access.scheme(), listener.local_addr().unwrap_or(address));
 
-    let (close, closing) = oneshot::channel::<()>();
-    let listener = listener.tap_io(|stream| drop(stream.set_nodelay(true)));
-    let api =
-        axum::serve(listener, server::router(runtime.clone())).with_graceful_shutdown(async { drop(closing.await) });
-    let api = tokio::spawn(api.into_future());
+    let api = Api::start(listener, runtime.clone(), access, config.limits);
     let early_end = loop {
         tokio::select! {
             _ = terminate.recv() => break None,
             _ = interrupt.recv() => break None,
-            _ = hang_up.recv() => reload(args, &config, &runtime).await,
+            _ = hang_up.recv() => reload(args, &config, &runtime, &api).await,
             end = &mut ended => break Some(end),
         }
     };
     tracing::info!("stopping");
-    drop(close);
+    api.close();
     runtime.stop().await;
-    tokio::time::timeout(FAREWELL, api).await.ok();
+    tokio::time::timeout(FAREWELL, api.closed()).await.ok();
     match early_end {
         Some(end) => fault(end),
         None => fault(ended.await),
@@ -113,13 +109,14 @@ fn fault(end: Result<Result<(), String>, oneshot::error::RecvError>) -> Result<(
     end.unwrap_or_else(|_| Err("the engine failed; a restart recovers all that was acknowledged".into()))
 }
 
-async fn reload(args: &Args, at_start: &Config, runtime: &Runtime) {
+async fn reload(args: &Args, at_start: &Config, runtime: &Runtime, api: &Api) {
     let errors = match args.read_files() {
         Ok((config, files)) => {
             for key in at_start.changes_needing_restart(&config) {
                 tracing::warn!("the new `{key}` takes effect at the next start");
             }
-            runtime.reload(&config, files).await
+            let refused = Access::new(&config, at_start.listen.0.ip()).map(|access| api.set_access(access)).err();
+            refused.into_iter().chain(runtime.reload(&config, files).await).collect()
         }
         Err(error) => vec![error],
     };

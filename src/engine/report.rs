@@ -7,8 +7,9 @@ use arrow::datatypes::SchemaRef;
 use super::Engine;
 use super::deploy::Module;
 use crate::epl::Diagnostic;
+use crate::epl::ast::Direction;
 use crate::plan::catalog::Catalog;
-use crate::plan::model::Plan;
+use crate::plan::model::{Body, Plan};
 
 /// A module that has been accepted.
 #[derive(Debug)]
@@ -81,6 +82,15 @@ impl Engine {
             deployment
         };
         self.modules.iter().enumerate().map(describe).collect()
+    }
+
+    /// The named statements that can give removes.
+    pub(crate) fn statements_with_removes(&self) -> BTreeSet<String> {
+        let plans = self.statements.iter().map(|statement| &statement.plan).filter(|plan| match &plan.body {
+            Body::Select(select) => select.direction == Direction::Both,
+            body => matches!(body, Body::Store { .. }),
+        });
+        plans.filter_map(|plan| plan.name.as_deref().map(str::to_owned)).collect()
     }
 
     /// The streams that a statement reads and none inserts into.

@@ -2,25 +2,53 @@
 
 use std::convert::Infallible;
 
+use axum::Extension;
 use axum::extract::{Query, State};
 use axum::http::{HeaderMap, header};
 use axum::response::IntoResponse;
 use axum::response::sse::{Event, KeepAlive, Sse};
 use futures::{StreamExt, stream};
 use serde::Deserialize;
+use serde_json::json;
+use utoipa::IntoParams;
+use utoipa::openapi::{RefOr, Schema};
+use utoipa::{PartialSchema, ToSchema};
 
+use super::access::Grant;
 use super::{App, Problem};
 use crate::runtime::live::{Page, Runtime, Selection, Subscription};
 
 const DEFAULT_LIMIT: usize = 1000;
 const LARGEST_LIMIT: usize = 10_000;
-const LARGEST_REPLY: usize = 16 << 20;
+const LARGEST_REPLY: usize = 4 << 20;
 
-#[derive(Deserialize)]
+/// Stands for a page in the API's description. The alerts are passed on as the text that the log holds.
+struct AlertPage;
+
+impl ToSchema for AlertPage {}
+
+impl PartialSchema for AlertPage {
+    fn schema() -> RefOr<Schema> {
+        let text = json!({"type": "string"});
+        let alert = json!({"type": "object", "required": ["id", "statement", "kind", "time", "event"], "properties": {
+            "id": text, "statement": text, "kind": {"type": "string", "enum": ["insert", "remove"]},
+            "time": {"type": "string", "format": "date-time"}, "event": {"type": "object"}}});
+        let page = json!({"type": "object", "required": ["alerts", "next"], "properties": {
+            "alerts": {"type": "array", "items": alert}, "next": text,
+            "missed": {"type": "integer", "description": "Alerts that retention removed first, if there were any."}}});
+        serde_json::from_value(page).expect("it is a schema")
+    }
+}
+
+#[derive(Deserialize, IntoParams)]
+#[into_params(parameter_in = Query)]
 #[serde(deny_unknown_fields)]
 pub(super) struct Filter {
+    /// Names or patterns, with commas between them.
     statement: Option<String>,
+    /// An alert's `id`, or a page's `next`.
     after: Option<String>,
+    /// 1,000 by default. A page has at most 10,000.
     limit: Option<usize>,
 }
 
@@ -42,6 +70,9 @@ async fn read(mut subscription: Subscription, limit: usize) -> std::io::Result<(
     tokio::task::spawn_blocking(move || subscription.read(limit).map(|page| (subscription, page))).await?
 }
 
+/// Gives a page of alerts, oldest first.
+#[utoipa::path(get, path = "/v1/alerts", tag = "alerts", operation_id = "list_alerts", params(Filter),
+    responses((status = 200, description = "The page.", body = AlertPage)))]
 pub(super) async fn list(State(runtime): App, Query(filter): Query<Filter>) -> Result<impl IntoResponse, Problem> {
     let limit = filter.limit.unwrap_or(DEFAULT_LIMIT).min(LARGEST_LIMIT);
     let (mut subscription, head) = (filter.subscribe(&runtime, 0)?, runtime.feed().head());
@@ -58,8 +89,16 @@ pub(super) async fn list(State(runtime): App, Query(filter): Query<Filter>) -> R
     Ok(([(header::CONTENT_TYPE, "application/json")], format!(r#"{{"alerts":[{alerts}],"next":"{next}"{missed}}}"#)))
 }
 
+/// Subscribes to alerts, as server-sent events.
+#[utoipa::path(get, path = "/v1/alerts/stream", tag = "alerts", operation_id = "stream_alerts",
+    params(
+        ("statement" = Option<String>, Query, description = "Names or patterns, with commas between them."),
+        ("after" = Option<String>, Query, description = "An alert's `id`. Without it, the next alert comes first."),
+        ("Last-Event-ID" = Option<String>, Header, description = "Takes the place of `after`.")),
+    responses((status = 200, description = "An event for each alert.", body = String, content_type = "text/event-stream")))]
 pub(super) async fn stream(
     State(runtime): App,
+    Extension(grant): Extension<Grant>,
     headers: HeaderMap,
     Query(mut filter): Query<Filter>,
 ) -> Result<impl IntoResponse, Problem> {
@@ -83,5 +122,6 @@ pub(super) async fn stream(
         stream::iter(Vec::from_iter(gap.into_iter().chain(alerts)))
     });
     let greeting = stream::iter([Event::default().comment("subscribed")]);
-    Ok(Sse::new(greeting.chain(events).map(Ok::<_, Infallible>)).keep_alive(KeepAlive::default()))
+    Ok(Sse::new(greeting.chain(events).take_until(grant.revoked()).map(Ok::<_, Infallible>))
+        .keep_alive(KeepAlive::default()))
 }

@@ -1,55 +1,77 @@
 //! The admin API.
 
+mod access;
 mod alerts;
 mod connectors;
 mod events;
-mod guard;
+mod listener;
+mod metrics;
+mod openapi;
 mod problem;
 mod queries;
+mod writes;
 
 use std::sync::Arc;
 
+pub(crate) use access::Access;
 use axum::Router;
 use axum::extract::{DefaultBodyLimit, State};
 use axum::http::StatusCode;
-use axum::middleware::{from_fn, from_fn_with_state};
-use axum::routing::{get, post};
-use tokio::sync::Semaphore;
+use axum::middleware::{from_fn_with_state, map_response};
+pub(crate) use listener::Api;
+use tokio::sync::watch;
+use utoipa_axum::router::OpenApiRouter;
+use utoipa_axum::routes;
 
 use self::problem::Problem;
+use crate::runtime::config::Limits;
 use crate::runtime::live::Runtime;
-
-const LARGEST_BODY: usize = 32 << 20;
-/// With the body's limit, this bounds the memory that requests can hold.
-const MOST_WRITES_AT_ONCE: usize = 256;
 
 type App = State<Arc<Runtime>>;
 
-pub(crate) fn router(runtime: Arc<Runtime>) -> Router {
-    let writes = Arc::new(Semaphore::new(MOST_WRITES_AT_ONCE));
-    Router::new()
-        .route("/v1/queries", get(queries::list))
-        .route("/v1/queries/{name}", get(queries::show).put(queries::put).delete(queries::delete))
-        .route("/v1/execute", post(queries::execute))
-        .route("/v1/sources", get(connectors::list_sources))
-        .route(
-            "/v1/sources/{name}",
-            get(connectors::show_source).put(connectors::put_source).delete(connectors::delete_source),
-        )
-        .route("/v1/sinks", get(connectors::list_sinks))
-        .route("/v1/sinks/{name}", get(connectors::show_sink).put(connectors::put_sink).delete(connectors::delete_sink))
-        .route("/v1/events/{type}", post(events::post))
-        .route("/v1/alerts", get(alerts::list))
-        .route("/v1/alerts/stream", get(alerts::stream))
-        .route_layer(from_fn_with_state(writes, guard::finish_writes))
-        .route("/healthz", get(async || "ok\n"))
-        .route("/readyz", get(readiness))
-        .layer(DefaultBodyLimit::max(LARGEST_BODY))
-        .layer(from_fn(guard::local_clients_only))
-        .layer(axum::middleware::map_response(problem::as_problem))
+#[derive(serde::Deserialize, utoipa::IntoParams)]
+#[into_params(parameter_in = Path)]
+struct Name {
+    /// A new one has up to 100 letters, digits, `_`, `-` and `.`, and no leading `.`.
+    #[param(pattern = "^[A-Za-z0-9_-][A-Za-z0-9_.-]{0,99}$", example = "links")]
+    name: String,
+}
+
+fn router(runtime: Arc<Runtime>, access: watch::Receiver<Access>, limits: Limits) -> Router {
+    let (router, description) = OpenApiRouter::new()
+        .routes(routes!(queries::list))
+        .routes(routes!(queries::show, queries::put, queries::delete))
+        .routes(routes!(queries::execute))
+        .routes(routes!(connectors::list_sources))
+        .routes(routes!(connectors::show_source, connectors::put_source, connectors::delete_source))
+        .routes(routes!(connectors::list_sinks))
+        .routes(routes!(connectors::show_sink, connectors::put_sink, connectors::delete_sink))
+        .routes(routes!(events::post))
+        .routes(routes!(alerts::list))
+        .routes(routes!(alerts::stream))
+        .routes(routes!(metrics::show))
+        .route_layer(from_fn_with_state(writes::Room::new(limits), writes::admit))
+        .route_layer(from_fn_with_state(access.clone(), access::check_token))
+        // The routes from here on need no token.
+        .routes(routes!(liveness))
+        .routes(routes!(readiness))
+        .split_for_parts();
+    router
+        .route("/openapi.json", openapi::route(description))
+        .layer(DefaultBodyLimit::disable())
+        .layer(from_fn_with_state(access, access::check_host_and_origin))
+        .layer(map_response(problem::as_problem))
         .with_state(runtime)
 }
 
+/// Says that the process is running.
+#[utoipa::path(get, path = "/healthz", tag = "probes", security(()), responses((status = 200, description = "It is.", body = String)))]
+async fn liveness() -> &'static str {
+    "ok\n"
+}
+
+/// Says that the server takes requests.
+#[utoipa::path(get, path = "/readyz", tag = "probes", security(()), responses((status = 200, description = "It does.", body = String)))]
 async fn readiness(State(runtime): App) -> Result<&'static str, Problem> {
     if runtime.is_ready() {
         Ok("ready\n")

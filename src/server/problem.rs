@@ -2,25 +2,47 @@
 
 use std::fmt::Display;
 
-use axum::http::{StatusCode, header};
+use axum::http::{HeaderValue, StatusCode, header};
 use axum::response::{IntoResponse, Response};
-use serde_json::{Value, json};
+use serde::Serialize;
+use utoipa::ToSchema;
 
+use super::events::Receipt;
 use crate::engine::Error;
+use crate::epl::Diagnostic;
 use crate::runtime::live::Refusal;
 
-const CONTENT_TYPE: &str = "application/problem+json";
+pub(super) const CONTENT_TYPE: &str = "application/problem+json";
 
 pub(super) struct Problem {
     status: StatusCode,
-    body: Box<Value>,
+    details: Box<Details>,
+}
+
+#[derive(Serialize, ToSchema)]
+pub(super) struct Details {
+    title: &'static str,
+    status: u16,
+    /// The cause.
+    detail: String,
+    /// For a compile error, as are `column` and `diagnostic`.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    line: Option<usize>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    column: Option<usize>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    diagnostic: Option<String>,
+    #[serde(flatten)]
+    #[schema(ignore, value_type = Object)]
+    receipt: Option<Receipt>,
 }
 
 impl Problem {
     pub fn new(status: StatusCode, detail: impl Display) -> Problem {
-        let body =
-            json!({ "title": status.canonical_reason(), "status": status.as_u16(), "detail": detail.to_string() });
-        Problem { status, body: Box::new(body) }
+        let (title, detail) = (status.canonical_reason().unwrap_or(""), detail.to_string());
+        let (line, column, diagnostic, receipt) = Default::default();
+        let details = Details { title, status: status.as_u16(), detail, line, column, diagnostic, receipt };
+        Problem { status, details: Box::new(details) }
     }
 
     pub fn bad_request(detail: impl Display) -> Problem {
@@ -31,21 +53,23 @@ impl Problem {
         Problem::new(StatusCode::INTERNAL_SERVER_ERROR, detail)
     }
 
-    pub fn with(mut self, key: &str, value: impl Into<Value>) -> Problem {
-        self.body[key] = value.into();
+    pub fn with_receipt(mut self, receipt: Receipt) -> Problem {
+        self.details.receipt = Some(receipt);
         self
+    }
+
+    fn of_diagnostic(diagnostic: &Diagnostic) -> Problem {
+        let mut problem = Problem::bad_request(&diagnostic.message);
+        (problem.details.line, problem.details.column) = (Some(diagnostic.line), Some(diagnostic.column));
+        problem.details.diagnostic = Some(diagnostic.rendered.clone());
+        problem
     }
 }
 
 impl From<Refusal> for Problem {
     fn from(refusal: Refusal) -> Problem {
         let status = match &refusal {
-            Refusal::Engine(Error::Compile(diagnostic)) => {
-                return Problem::bad_request(&diagnostic.message)
-                    .with("line", diagnostic.line)
-                    .with("column", diagnostic.column)
-                    .with("diagnostic", diagnostic.rendered.as_str());
-            }
+            Refusal::Engine(Error::Compile(diagnostic)) => return Problem::of_diagnostic(diagnostic),
             Refusal::Engine(Error::UnknownModule(_) | Error::UnknownStream { .. }) | Refusal::NotFound(_) => {
                 StatusCode::NOT_FOUND
             }
@@ -60,7 +84,15 @@ impl From<Refusal> for Problem {
 
 impl IntoResponse for Problem {
     fn into_response(self) -> Response {
-        (self.status, [(header::CONTENT_TYPE, CONTENT_TYPE)], self.body.to_string()).into_response()
+        let mut response =
+            (self.status, [(header::CONTENT_TYPE, CONTENT_TYPE)], axum::Json(self.details)).into_response();
+        let advice = match self.status {
+            StatusCode::UNAUTHORIZED => Some((header::WWW_AUTHENTICATE, "Bearer")),
+            StatusCode::TOO_MANY_REQUESTS | StatusCode::SERVICE_UNAVAILABLE => Some((header::RETRY_AFTER, "1")),
+            _ => None,
+        };
+        response.headers_mut().extend(advice.map(|(name, value)| (name, HeaderValue::from_static(value))));
+        response
     }
 }
 
@@ -75,7 +107,6 @@ pub(super) async fn as_problem(response: Response) -> Response {
     let detail = match status {
         StatusCode::NOT_FOUND => "there is no such route".into(),
         StatusCode::METHOD_NOT_ALLOWED => "the route does not take this method".into(),
-        StatusCode::PAYLOAD_TOO_LARGE => format!("a body may have at most {} MiB", super::LARGEST_BODY >> 20),
         _ => String::from_utf8_lossy(&text).into_owned(),
     };
     let mut problem = Problem::new(status, detail).into_response();

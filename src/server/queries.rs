@@ -1,92 +1,160 @@
 //! Routes for modules and on-demand queries.
 
 use arrow::datatypes::{DataType, Field, Fields};
-use axum::Json;
 use axum::body::Bytes;
 use axum::extract::{Path, Query, State};
 use axum::http::{StatusCode, header};
 use axum::response::IntoResponse;
+use axum::{Extension, Json};
 use espial_connectors::file::to_text;
 use espial_connectors::json::{RowWriter, holds_json};
-use serde::Deserialize;
-use serde_json::{Value, json};
+use serde::{Deserialize, Serialize};
+use utoipa::{IntoParams, ToSchema};
 
-use super::{App, Problem, created_or_ok};
+use super::access::Grant;
+use super::{App, Name, Problem, created_or_ok};
 use crate::engine::{Deployment, Error, StatementReport};
+use crate::runtime::config::Role;
 use crate::runtime::live::Refusal;
 
-#[derive(Deserialize)]
+#[derive(Deserialize, IntoParams)]
+#[into_params(parameter_in = Query)]
 #[serde(deny_unknown_fields)]
 pub(super) struct PutOptions {
+    /// Only reports what would happen.
     #[serde(default)]
     dry_run: bool,
 }
 
+#[derive(Serialize, ToSchema)]
+pub(super) struct Modules {
+    queries: Vec<Module>,
+}
+
+#[derive(Serialize, ToSchema)]
+pub(super) struct Module {
+    name: String,
+    text: String,
+    statements: Vec<Statement>,
+    /// What is probably a mistake, such as state that nothing bounds.
+    warnings: Vec<Warning>,
+    /// Only after `PUT`.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    dry_run: Option<bool>,
+}
+
+#[derive(Serialize, ToSchema)]
+struct Statement {
+    name: Option<String>,
+    line: usize,
+    text: String,
+    output: Option<Vec<Column>>,
+    #[serde(flatten)]
+    more: StatementState,
+}
+
+#[derive(Serialize, ToSchema)]
+#[serde(untagged)]
+enum StatementState {
+    /// After `PUT`.
+    Deployed { kept_state: bool },
+    /// After `GET`.
+    Running { events_in: u64, rows_out: u64, state_bytes: usize, suspended: Option<String> },
+}
+
+#[derive(Serialize, ToSchema)]
+struct Column {
+    name: String,
+    #[serde(rename = "type")]
+    kind: String,
+}
+
+#[derive(Serialize, ToSchema)]
+struct Warning {
+    detail: String,
+    line: usize,
+    column: usize,
+    diagnostic: String,
+}
+
+/// Deploys or replaces a module.
+#[utoipa::path(put, path = "/v1/queries/{name}", tag = "queries", operation_id = "put_query", params(Name, PutOptions),
+    request_body(content = String, description = "EPL.", example = "@name('severe') select host from Syslog(severity < 3)"),
+    responses(
+        (status = 201, description = "Deployed.", body = Module),
+        (status = 200, description = "Replaced, or only tried.", body = Module)))]
 pub(super) async fn put(
     State(runtime): App,
-    Path(name): Path<String>,
+    Path(Name { name }): Path<Name>,
     Query(PutOptions { dry_run }): Query<PutOptions>,
     body: Bytes,
-) -> Result<(StatusCode, Json<Value>), Problem> {
+) -> Result<(StatusCode, Json<Module>), Problem> {
     let epl = to_text(&body).map_err(Problem::bad_request)?;
     if epl.trim().is_empty() {
         return Err(Problem::bad_request("the body is empty; it should be the module's EPL"));
     }
     let (deployment, new) = runtime.deploy(name, epl, dry_run).await?;
-    let mut shown = module(&deployment, |statement| vec![("kept_state", statement.kept_state.into())]);
-    shown["dry_run"] = dry_run.into();
-    Ok((created_or_ok(new && !dry_run), Json(shown)))
+    let shown = module(deployment, |statement| StatementState::Deployed { kept_state: statement.kept_state });
+    Ok((created_or_ok(new && !dry_run), Json(Module { dry_run: Some(dry_run), ..shown })))
 }
 
-pub(super) async fn list(State(runtime): App) -> Result<Json<Value>, Problem> {
-    Ok(Json(json!({ "queries": Vec::from_iter(runtime.modules().await?.iter().map(|it| module(it, counters))) })))
+/// Lists the modules.
+#[utoipa::path(get, path = "/v1/queries", tag = "queries", operation_id = "list_queries",
+    responses((status = 200, description = "All of them.", body = Modules)))]
+pub(super) async fn list(State(runtime): App) -> Result<Json<Modules>, Problem> {
+    Ok(Json(Modules { queries: runtime.modules().await?.into_iter().map(|it| module(it, counters)).collect() }))
 }
 
-pub(super) async fn show(State(runtime): App, Path(name): Path<String>) -> Result<Json<Value>, Problem> {
+/// Gives a module's text, statements and counters.
+#[utoipa::path(get, path = "/v1/queries/{name}", tag = "queries", operation_id = "show_query", params(Name),
+    responses((status = 200, description = "The module.", body = Module)))]
+pub(super) async fn show(State(runtime): App, Path(Name { name }): Path<Name>) -> Result<Json<Module>, Problem> {
     let found = runtime.modules().await?.into_iter().find(|module| module.name == name);
-    Ok(Json(module(&found.ok_or(Refusal::Engine(Error::UnknownModule(name)))?, counters)))
+    Ok(Json(module(found.ok_or(Refusal::Engine(Error::UnknownModule(name)))?, counters)))
 }
 
-pub(super) async fn delete(State(runtime): App, Path(name): Path<String>) -> Result<StatusCode, Problem> {
+/// Removes a module.
+#[utoipa::path(delete, path = "/v1/queries/{name}", tag = "queries", operation_id = "delete_query", params(Name),
+    responses((status = 204, description = "Removed.")))]
+pub(super) async fn delete(State(runtime): App, Path(Name { name }): Path<Name>) -> Result<StatusCode, Problem> {
     runtime.undeploy(name).await?;
     Ok(StatusCode::NO_CONTENT)
 }
 
-pub(super) async fn execute(State(runtime): App, body: Bytes) -> Result<impl IntoResponse, Problem> {
-    let rows = runtime.execute(to_text(&body).map_err(Problem::bad_request)?).await?;
+/// Runs an on-demand query over named windows and tables.
+#[utoipa::path(post, path = "/v1/execute", tag = "queries",
+    request_body(content = String, description = "EPL.", example = "select * from Alarms"),
+    responses((status = 200, description = "The result, under the key `rows`.", body = HashMap<String, Vec<Object>>)))]
+pub(super) async fn execute(
+    State(runtime): App,
+    Extension(grant): Extension<Grant>,
+    body: Bytes,
+) -> Result<impl IntoResponse, Problem> {
+    let rows = runtime.execute(to_text(&body).map_err(Problem::bad_request)?, grant.role == Role::Admin).await?;
     let writer = RowWriter::new(&rows);
     let rows = Vec::from_iter((0..rows.num_rows()).map(|row| writer.text(row))).join(",");
     Ok(([(header::CONTENT_TYPE, "application/json")], format!(r#"{{"rows":[{rows}]}}"#)))
 }
 
-type Details = Vec<(&'static str, Value)>;
-
-fn counters(statement: &StatementReport) -> Details {
-    vec![
-        ("events_in", statement.events_in.into()),
-        ("rows_out", statement.rows_out.into()),
-        ("state_bytes", statement.state_bytes.into()),
-        ("suspended", statement.suspended.as_deref().into()),
-    ]
+fn counters(statement: &StatementReport) -> StatementState {
+    let StatementReport { events_in, rows_out, state_bytes, .. } = *statement;
+    StatementState::Running { events_in, rows_out, state_bytes, suspended: statement.suspended.clone() }
 }
 
-fn module(deployment: &Deployment, details: impl Fn(&StatementReport) -> Details) -> Value {
-    let statements = deployment.statements.iter().map(|statement| {
-        let output = statement.output.as_ref().map(|schema| fields(schema.fields()));
-        let mut shown =
-            json!({ "name": statement.name, "line": statement.line, "text": statement.text, "output": output });
-        details(statement).into_iter().for_each(|(key, value)| shown[key] = value);
-        shown
+fn module(deployment: Deployment, more: impl Fn(&StatementReport) -> StatementState) -> Module {
+    let Deployment { name, text, statements, warnings } = deployment;
+    let statements = statements.into_iter().map(|it| {
+        let (output, more) = (it.output.as_ref().map(|schema| columns(schema.fields())), more(&it));
+        Statement { name: it.name, line: it.line, text: it.text, output, more }
     });
-    let warnings = deployment.warnings.iter().map(|warning| {
-        json!({ "detail": warning.message, "line": warning.line, "column": warning.column, "diagnostic": warning.rendered })
-    });
-    let (statements, warnings) = (Value::from_iter(statements), Value::from_iter(warnings));
-    json!({ "name": deployment.name, "text": deployment.text, "statements": statements, "warnings": warnings })
+    let warnings = warnings.into_iter();
+    let warnings =
+        warnings.map(|it| Warning { detail: it.message, line: it.line, column: it.column, diagnostic: it.rendered });
+    Module { name, text, statements: statements.collect(), warnings: warnings.collect(), dry_run: None }
 }
 
-fn fields(fields: &Fields) -> Value {
-    fields.iter().map(|field| json!({ "name": field.name(), "type": type_name(field) })).collect()
+fn columns(fields: &Fields) -> Vec<Column> {
+    fields.iter().map(|field| Column { name: field.name().clone(), kind: type_name(field) }).collect()
 }
 
 fn type_name(field: &Field) -> String {

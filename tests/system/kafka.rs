@@ -1,14 +1,8 @@
 //! Kafka sources and sinks, and the clock that follows them, on a real broker.
 
-use serde_json::{Value, json};
+use serde_json::json;
 
 use crate::support::*;
-
-fn source(broker: &Broker, topic: &str, stream: &str, more: Value) -> String {
-    let mut settings = json!({"type": "kafka", "brokers": broker.address, "topics": [topic], "stream": stream});
-    settings.as_object_mut().unwrap().extend(more.as_object().unwrap().clone());
-    settings.to_string()
-}
 
 fn link(ts: i64, host: &str, state: &str) -> String {
     format!("{}\n", json!({"ts": ts, "host": host, "state": state}))
@@ -21,19 +15,19 @@ fn json_from_kcat_gives_alerts_that_kcat_reads() {
     let server = Server::start(&folder);
     server.deploy("e", &format!("{ECHO} @name('line') select host from Syslog;"));
     broker.produce("in", 0, r#"{"n":0}"#);
-    server.expect(400, "PUT /v1/sources/in", source(&broker, "in", "Unknown", json!({})));
-    server.expect(201, "PUT /v1/sources/in", source(&broker, "in", "E", json!({})));
+    server.expect(400, "PUT /v1/sources/in", broker.source("in", "Unknown", json!({})));
+    server.expect(201, "PUT /v1/sources/in", broker.source("in", "E", json!({})));
     server.await_health("sources/in", "state", "up");
     let sink = json!({"type": "kafka", "brokers": broker.address, "topic": "out", "statements": ["ec*"]});
     server.expect(201, "PUT /v1/sinks/out", sink.to_string());
     broker.produce("in", 0, "{\"n\":1}\n{\"n\":\"two\"}\n{\"n\":3}\n");
     let alerts = broker.await_alerts("out", 2);
     assert_eq!((field(&alerts, "n"), &alerts), (json!([1, 3]), &server.alerts("echo")));
-    let health = server.await_health("sources/in", "rejected", 1);
+    let health = server.await_health("sources/in", "failed", 1);
     assert_contains(health["last_reject"].as_str().unwrap(), "in/0 at offset 2: field `n`");
 
     // A topic that is made after its source is read from its beginning.
-    server.expect(201, "PUT /v1/sources/log", source(&broker, "log", "Syslog", json!({"format": "syslog"})));
+    server.expect(201, "PUT /v1/sources/log", broker.source("log", "Syslog", json!({"format": "syslog"})));
     server.await_health("sources/log", "state", "up");
     broker.produce("log", 2, "<13>Mar  4 10:00:00 r1 app: hello\n");
     assert_eq!(field(&server.await_alerts("line", 1), "host"), json!(["r1"]));
@@ -60,7 +54,7 @@ fn partitions_are_merged_by_time_and_an_idle_one_does_not_stall_the_clock() {
     let server = Server::start(&folder);
     server.deploy("l", LINKS);
     let dated = json!({"time_field": "ts", "start": "earliest", "lateness": "1s"});
-    server.expect(201, "PUT /v1/sources/links", source(&broker, "links", "Link", dated));
+    server.expect(201, "PUT /v1/sources/links", broker.source("links", "Link", dated));
     let live = server.await_alerts("down", 31);
     folder.write("ups", ups);
     let replayed = folder.espial("run l.epl --input - --input ups --drain 15s", downs + &last).alerts();
@@ -79,7 +73,7 @@ fn a_partition_far_ahead_waits_in_the_broker(broker: &Broker) {
     let server = Server::start(&folder);
     server.deploy("e", "create schema E(ts long, pad string); @name('echo') select ts from E;");
     let dated = json!({"time_field": "ts", "start": "earliest", "idle": "1h"});
-    server.expect(201, "PUT /v1/sources/wide", source(broker, "wide", "E", dated));
+    server.expect(201, "PUT /v1/sources/wide", broker.source("wide", "E", dated));
     let received = || server.get("/v1/sources/wide")["health"]["received"].as_u64().unwrap();
     let stalled = until("the reading to pause", || {
         let before = received();
@@ -87,6 +81,7 @@ fn a_partition_far_ahead_waits_in_the_broker(broker: &Broker) {
         (before > 100 && received() == before).then_some(before)
     });
     assert!(stalled < 2500);
+    server.await_health("sources/wide", "behind", 2500 - stalled);
     (1..3).for_each(|partition| broker.produce("wide", partition, &event(5000, "")));
     assert_eq!(field(&server.await_alerts("echo", 2500), "ts"), json!(Vec::from_iter(1..=2500)));
 }

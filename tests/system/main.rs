@@ -1,13 +1,19 @@
-//! Tests of the `espial` program as users run it. Those that need Kafka or rsyslog are ignored unless
+//! Tests of the `espial` program as users run it. Those that need other programs are ignored unless
 //! `scripts/test` runs them.
 
+mod access;
+mod alertmanager;
 mod api;
 mod commands;
 mod crashes;
 mod kafka;
+mod kafka_records;
 mod live_time;
+mod monitoring;
 mod replay_time;
 mod rule_changes;
+mod sinks;
 mod storage;
 mod support;
 mod syslog;
+mod webhook;

@@ -3,6 +3,7 @@
 //! Each transaction also commits the number of its last alert, as an offset of the sink's own consumer group. Opening
 //! the sink settles any transaction left open, and then reads that number back.
 
+use std::sync::atomic::Ordering;
 use std::time::{Duration, Instant};
 
 use rdkafka::consumer::{BaseConsumer, Consumer, ConsumerGroupMetadata};
@@ -11,8 +12,8 @@ use rdkafka::producer::{BaseProducer, BaseRecord, Producer};
 use rdkafka::types::RDKafkaErrorCode;
 use rdkafka::{Offset, TopicPartitionList};
 
-use super::{Cluster, Context};
-use crate::sink::{Alert, Sink};
+use super::{Cluster, Context, is_refusal};
+use crate::sink::{Alert, Failure, Sink, Template};
 
 const PATIENCE: Duration = Duration::from_secs(10);
 
@@ -21,6 +22,9 @@ pub struct KafkaSink {
     topic: String,
     /// The transactional id, and the name of the group.
     identity: String,
+    /// Without one, the key is the statement's name, which keeps each statement's alerts in order.
+    key: Option<Template>,
+    bare: bool,
     session: Option<Session>,
 }
 
@@ -30,8 +34,8 @@ struct Session {
 }
 
 impl KafkaSink {
-    pub fn new(cluster: Cluster, topic: String, identity: String) -> KafkaSink {
-        KafkaSink { cluster, topic, identity, session: None }
+    pub fn new(cluster: Cluster, topic: String, identity: String, key: Option<Template>, bare: bool) -> KafkaSink {
+        KafkaSink { cluster, topic, identity, key, bare, session: None }
     }
 
     fn position(&self, offset: Offset) -> KafkaResult<TopicPartitionList> {
@@ -57,34 +61,41 @@ impl KafkaSink {
         Ok((consumer.group_metadata().ok_or(KafkaError::Canceled)?, last))
     }
 
-    fn transact(&self, Session { producer, group }: &Session, alerts: &[Alert<'_>]) -> KafkaResult<u64> {
+    fn transact(
+        &self,
+        Session { producer, group }: &Session,
+        alerts: &[Alert<'_>],
+        keys: &[String],
+    ) -> KafkaResult<()> {
         let started = Instant::now();
-        let (mut refused, mut last) = (0, 0);
         producer.begin_transaction()?;
-        for alert in alerts {
-            last = alert.number;
-            // The key keeps each statement's alerts in order.
-            while let Err((error, _)) =
-                producer.send(BaseRecord::to(&self.topic).key(alert.statement).payload(alert.json))
-            {
-                match error.rdkafka_error_code() {
-                    Some(RDKafkaErrorCode::QueueFull) if started.elapsed() < PATIENCE => {
-                        producer.poll(Duration::from_millis(10));
-                    }
-                    Some(RDKafkaErrorCode::MessageSizeTooLarge) => {
-                        refused += 1;
-                        break;
-                    }
-                    _ => return Err(error),
+        for (alert, key) in alerts.iter().zip(keys) {
+            let mut record = BaseRecord::to(&self.topic).key(key).payload(alert.payload(self.bare));
+            while let Err((error, returned)) = producer.send(record) {
+                if error.rdkafka_error_code() != Some(RDKafkaErrorCode::QueueFull) || started.elapsed() >= PATIENCE {
+                    return Err(error);
                 }
+                producer.poll(Duration::from_millis(10));
+                record = returned;
             }
         }
-        producer.send_offsets_to_transaction(&self.position(Offset::Offset(last as i64))?, group, PATIENCE)?;
+        let last = Offset::Offset(alerts[alerts.len() - 1].number as i64);
+        producer.send_offsets_to_transaction(&self.position(last)?, group, PATIENCE)?;
         // Committing would wait for these too, but in steps of 100 ms.
-        while producer.in_flight_count() > 0 && started.elapsed() < PATIENCE {
-            producer.poll(Duration::from_millis(2));
-        }
-        producer.commit_transaction(PATIENCE).map(|()| refused)
+        settle(producer);
+        producer.commit_transaction(PATIENCE)
+    }
+
+    fn key(&self, alert: &Alert<'_>) -> Result<String, Failure> {
+        self.key.as_ref().map_or_else(|| Ok(alert.statement.to_owned()), |key| Ok(key.fill(&alert.parse()?)))
+    }
+}
+
+/// Waits for the outcome of each record that was sent.
+fn settle(producer: &BaseProducer<Context>) {
+    let started = Instant::now();
+    while producer.in_flight_count() > 0 && started.elapsed() < PATIENCE {
+        producer.poll(Duration::from_millis(2));
     }
 }
 
@@ -104,8 +115,20 @@ impl Sink for KafkaSink {
         Ok(last)
     }
 
-    fn deliver(&mut self, alerts: &[Alert<'_>]) -> Result<u64, String> {
-        let session = self.session.as_ref().ok_or("not connected")?;
-        self.transact(session, alerts).map_err(|error| explain(&session.producer, &error))
+    fn deliver(&mut self, alerts: &[Alert<'_>]) -> Result<(), Failure> {
+        let keys = alerts.iter().map(|alert| self.key(alert)).collect::<Result<Vec<_>, _>>()?;
+        let session = self.session.as_ref().ok_or_else(|| Failure::not_ready("not connected".into()))?;
+        let Err(error) = self.transact(session, alerts, &keys) else { return Ok(()) };
+        let producer = &session.producer;
+        settle(producer);
+        let reason = explain(producer, &error);
+        // The client refuses what is over its own limit, and the broker a whole batch that is over the topic's.
+        if !producer.context().refused.swap(false, Ordering::Relaxed) && !is_refusal(&error) {
+            return Err(reason.into());
+        }
+        if producer.abort_transaction(PATIENCE).is_err() {
+            self.open().map_err(Failure::not_ready)?;
+        }
+        Err(Failure::refused(reason))
     }
 }

@@ -4,6 +4,7 @@
 //! the next begins from the offsets reached, so that each partition reports its backlog and its end afresh.
 
 use std::collections::{BTreeMap, BTreeSet};
+use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering};
 use std::thread;
 use std::time::{Duration, Instant};
@@ -13,7 +14,8 @@ use rdkafka::error::{KafkaError, KafkaResult};
 use rdkafka::types::RDKafkaErrorCode as Code;
 use rdkafka::{Message, Offset, TopicPartitionList};
 
-use super::{Cluster, Context};
+use super::{Cluster, Context, Unpacking};
+use crate::avro::{Fault, Registry};
 use crate::records::RecordDecoder;
 use crate::source::{Outlet, Progress, Report};
 use crate::time;
@@ -27,6 +29,7 @@ const BATCH_RECORDS: usize = 8192;
 pub struct KafkaSource {
     pub cluster: Cluster,
     pub topics: Vec<String>,
+    pub unpacking: Unpacking,
     /// Where to begin in a topic that has no stored offsets.
     pub from_earliest: bool,
     /// The next offset of each lane, `TOPIC/PARTITION`. A topic's own name marks it as seen before.
@@ -45,7 +48,7 @@ struct Partition {
 /// A consumer has one topic, because the notice of a partition's end does not name the topic.
 struct TopicReader {
     topic: String,
-    consumer: BaseConsumer<Context>,
+    consumer: Arc<BaseConsumer<Context>>,
     partitions: BTreeMap<i32, Partition>,
     paused: BTreeSet<i32>,
 }
@@ -71,6 +74,7 @@ impl KafkaSource {
     }
 
     fn session(&mut self, outlet: &Outlet) -> Result<(), String> {
+        self.unpacking.registry.as_ref().map_or(Ok(()), Registry::check)?;
         let probe = self.client(outlet)?;
         let layout = self.layout(&probe)?;
         let mut offsets = self.offsets.clone();
@@ -86,7 +90,7 @@ impl KafkaSource {
                 partitions.insert(number, Partition { lane, next, backlog_end: high, pending: None });
             }
             if !partitions.is_empty() {
-                let consumer = self.client(outlet)?;
+                let consumer = self.client(outlet)?.into();
                 readers.push(TopicReader { topic: topic.clone(), consumer, partitions, paused: BTreeSet::new() });
             }
         }
@@ -96,9 +100,11 @@ impl KafkaSource {
         outlet.send_blocking(Report::Up { lanes, marks });
 
         let ended = AtomicBool::new(false);
+        let consumers = Vec::from_iter(readers.iter().map(|reader| reader.consumer.clone()));
         let outcome = thread::scope(|scope| {
-            let reading: Vec<_> = readers.iter_mut().map(|reader| scope.spawn(|| reader.run(outlet, &ended))).collect();
-            let watched = report_fault(self.watch(&probe, &layout, outlet, &ended), outlet);
+            let reading = readers.iter_mut().map(|reader| scope.spawn(|| reader.run(&self.unpacking, outlet, &ended)));
+            let reading = Vec::from_iter(reading);
+            let watched = report_fault(self.watch(&probe, &layout, &consumers, outlet, &ended), outlet);
             ended.store(true, Ordering::Relaxed);
             let read: Vec<_> = reading.into_iter().map(|thread| thread.join()).collect();
             read.into_iter().try_for_each(|read| read.unwrap_or_else(|_| Err("a reader failed".into()))).and(watched)
@@ -129,20 +135,43 @@ impl KafkaSource {
         &self,
         probe: &BaseConsumer<Context>,
         layout: &[BTreeSet<i32>],
+        consumers: &[Arc<BaseConsumer<Context>>],
         outlet: &Outlet,
         ended: &AtomicBool,
     ) -> Result<(), String> {
-        let mut probed = Instant::now();
+        let (mut probed, mut reported) = (Instant::now(), None);
         while !outlet.is_stopped() && !ended.load(Ordering::Relaxed) {
             probe.poll(POLL);
             if probed.elapsed() >= PROBE_INTERVAL {
                 if self.layout(probe)? != layout {
                     break;
                 }
+                // A failure here costs only a figure, and a real outage fails the next probe.
+                let records = consumers.iter().map(|consumer| self.unread(probe, consumer)).sum::<KafkaResult<u64>>();
+                if let Some(records) = records.ok().filter(|records| reported.replace(*records) != Some(*records)) {
+                    outlet.send_blocking(Report::Behind { records });
+                }
                 probed = Instant::now();
             }
         }
         Ok(())
+    }
+
+    /// The offsets between where a consumer is and the ends of its partitions.
+    fn unread(&self, probe: &BaseConsumer<Context>, consumer: &BaseConsumer<Context>) -> KafkaResult<u64> {
+        let positions = consumer.position()?;
+        let mut asked = positions.clone();
+        asked.set_all_offsets(Offset::End)?;
+        let ends = probe.offsets_for_times(asked, PATIENCE)?;
+        let (ends, positions) = (ends.elements(), positions.elements());
+        let behind = ends.iter().zip(&positions).filter_map(|(end, position)| {
+            let next = match position.offset() {
+                Offset::Offset(next) => next,
+                _ => *self.offsets.get(&format!("{}/{}", position.topic(), position.partition()))?,
+            };
+            u64::try_from(end.offset().to_raw()? - next).ok()
+        });
+        Ok(behind.sum())
     }
 }
 
@@ -160,14 +189,19 @@ fn explain(client: &BaseConsumer<Context>, error: &KafkaError) -> String {
 }
 
 impl TopicReader {
-    fn run(&mut self, outlet: &Outlet, ended: &AtomicBool) -> Result<(), String> {
-        let mut outcome = self.assign();
+    fn run(&mut self, unpacking: &Unpacking, outlet: &Outlet, ended: &AtomicBool) -> Result<(), String> {
+        let mut outcome = self.assign().map_err(|error| self.explain(&error));
         while outcome.is_ok() && !outlet.is_stopped() && !ended.load(Ordering::Relaxed) {
-            outcome = self.obey_pauses(outlet).and_then(|()| self.gather(outlet));
+            outcome =
+                self.obey_pauses(outlet).map_err(|e| self.explain(&e)).and_then(|()| self.gather(unpacking, outlet));
             self.report(outlet);
         }
         ended.store(true, Ordering::Relaxed);
-        report_fault(outcome.map_err(|error| self.consumer.context().explain(&error)), outlet)
+        report_fault(outcome, outlet)
+    }
+
+    fn explain(&self, error: &KafkaError) -> String {
+        self.consumer.context().explain(error)
     }
 
     fn assign(&self) -> KafkaResult<()> {
@@ -193,8 +227,8 @@ impl TopicReader {
     }
 
     /// Waits briefly for a first record, then takes those that are at hand.
-    fn gather(&mut self, outlet: &Outlet) -> KafkaResult<()> {
-        let (mut wait, mut bytes, mut now) = (POLL, 0, None);
+    fn gather(&mut self, unpacking: &Unpacking, outlet: &Outlet) -> Result<(), String> {
+        let (mut wait, mut bytes, mut now, mut buffer) = (POLL, 0, None, Vec::new());
         for _ in 0..BATCH_RECORDS {
             let Some(polled) = self.consumer.poll(std::mem::take(&mut wait)) else { break };
             let (number, record) = match polled {
@@ -202,7 +236,7 @@ impl TopicReader {
                 Err(KafkaError::PartitionEOF(number)) => (number, None),
                 // One broker of several, or an idle connection: librdkafka reconnects.
                 Err(KafkaError::MessageConsumption(Code::BrokerTransportFailure | Code::Resolve)) => continue,
-                Err(error) => return Err(error),
+                Err(error) => return Err(self.explain(&error)),
             };
             let Some(partition) = self.partitions.get_mut(&number) else { continue };
             let (decoder, at_end) = partition.pending.get_or_insert_with(|| (outlet.decoder(), false));
@@ -210,12 +244,16 @@ impl TopicReader {
             if let Some(record) = record {
                 let now = *now.get_or_insert_with(time::now);
                 let received = record.timestamp().to_millis().map_or(now, |stamp| stamp.clamp(0, now));
-                match record.payload() {
-                    Some(payload) => decoder.push(payload, record.offset() as u64, received, None),
-                    None => decoder.reject(record.offset() as u64, "the record has no value".into()),
+                match unpacking.unpack(&record, &mut buffer) {
+                    Ok(text) => {
+                        bytes += text.len();
+                        decoder.push(text, record.offset() as u64, received, None);
+                    }
+                    Err(Fault::Record(cause)) => decoder.reject(record.offset() as u64, cause),
+                    // The next session reads this record again.
+                    Err(Fault::Registry(reason)) => return Err(reason),
                 }
                 partition.next = record.offset() + 1;
-                bytes += record.payload_len();
             }
             if bytes >= BATCH_BYTES {
                 break;

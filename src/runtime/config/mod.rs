@@ -1,6 +1,8 @@
 //! The server's settings: the configuration file, and the sources and sinks that the API accepts in the same shape.
 
 mod access;
+mod api;
+mod http;
 mod kafka;
 mod sinks;
 mod sources;
@@ -10,14 +12,15 @@ use std::collections::BTreeMap;
 use std::net::SocketAddr;
 use std::path::{Path, PathBuf};
 
-pub(crate) use access::{host_of, is_loopback, public_form};
+pub(crate) use access::{is_loopback, public_form};
+pub(crate) use api::{Limits, Role, Token};
 use espial_connectors::file::read_text;
 use serde::Deserialize;
 use serde::de::DeserializeOwned;
 use serde_json::{Map, Value};
-pub(crate) use sinks::SinkSettings;
+pub(crate) use sinks::{Pace, SinkSettings};
 pub(crate) use sources::{EventTime, FormatName, LateEvents, SourceSettings};
-pub(crate) use units::{Address, Size, Span, parse_zone};
+pub(crate) use units::{Address, Rate, Size, Span, parse_zone};
 
 pub(crate) const DEFAULT_STATE_CAP: &str = "1GiB";
 
@@ -27,7 +30,13 @@ pub(crate) struct Config {
     pub listen: Address,
     pub data_dir: PathBuf,
     pub queries: Vec<PathBuf>,
-    /// Hosts other than loopback that the API may name as brokers or listen on.
+    pub tls_cert: Option<PathBuf>,
+    pub tls_key: Option<PathBuf>,
+    pub tokens: BTreeMap<String, Token>,
+    /// The names by which clients may call the API, apart from `localhost`.
+    pub server_names: Vec<String>,
+    pub limits: Limits,
+    /// Where the API may have the server connect, or listen apart from loopback.
     pub allowed_hosts: Vec<String>,
     pub state_cap: Size,
     pub outage_hold: Span,
@@ -52,7 +61,12 @@ impl Default for Config {
             listen: Address(SocketAddr::from(([127, 0, 0, 1], 7420))),
             data_dir: "espial-data".into(),
             queries: Vec::new(),
-            allowed_hosts: Vec::new(),
+            tls_cert: None,
+            tls_key: None,
+            tokens: BTreeMap::new(),
+            server_names: Vec::new(),
+            limits: Limits::default(),
+            allowed_hosts: access::LOOPBACK_HOSTS.map(String::from).into(),
             state_cap: DEFAULT_STATE_CAP.parse().expect("the default is a size"),
             outage_hold: Span::seconds(60),
             checkpoint_interval: Span::seconds(30),
@@ -80,14 +94,18 @@ impl Config {
     pub fn read(path: &Path) -> Result<Config, String> {
         let mut config = Config::parse(&read_text(path)?).map_err(|cause| format!("{}: {cause}", path.display()))?;
         let folder = path.parent().unwrap_or(Path::new(""));
-        let files = config.sinks.values_mut().filter_map(SinkSettings::path_mut);
         let mut written = std::collections::HashSet::new();
-        for file in files {
-            *file = folder.join(&file);
+        for file in config.sinks.values_mut().flat_map(|sink| sink.locate(folder)) {
             if !written.insert(file.clone()) {
                 return Err(format!("{}: two sinks write to {}", path.display(), file.display()));
             }
         }
+        for source in config.sources.values_mut() {
+            if let SourceSettings::Kafka(kafka) = source {
+                kafka.locate(folder);
+            }
+        }
+        config.tls_cert.iter_mut().chain(&mut config.tls_key).for_each(|path| *path = folder.join(&path));
         config.queries.iter_mut().chain([&mut config.data_dir]).for_each(|path| *path = folder.join(&path));
         Ok(config)
     }
@@ -97,6 +115,7 @@ impl Config {
         let keys = [
             ("listen", self.listen != new.listen),
             ("data_dir", self.data_dir != new.data_dir),
+            ("limits", self.limits != new.limits),
             ("allowed_hosts", self.allowed_hosts != new.allowed_hosts),
             ("outage_hold", self.outage_hold != new.outage_hold),
             ("checkpoint_interval", self.checkpoint_interval != new.checkpoint_interval),
@@ -114,6 +133,9 @@ impl Config {
         expand_environment(&mut value)?;
         let config: Config = from_value(value)?;
         config.sources.keys().chain(config.sinks.keys()).try_for_each(|name| check_name(name))?;
+        config.allowed_hosts.iter().try_for_each(|entry| access::Allowed::parse(entry).map(drop))?;
+        api::check_tokens(&config.tokens)?;
+        config.limits.check()?;
         Ok(config)
     }
 }
@@ -163,6 +185,12 @@ pub(crate) fn from_value<T: DeserializeOwned>(value: Value) -> Result<T, String>
         let cause = match quoted.next() {
             Some(given) if cause.starts_with("unknown field") => unknown("key", given, quoted),
             Some(given) if cause.starts_with("unknown variant") => unknown("value", given, quoted),
+            // What was found is left out, since it may be a secret.
+            _ if cause.starts_with("invalid type: ")
+                && let Some((_, wanted)) = cause.rsplit_once(", expected ") =>
+            {
+                format!("expected {}", if wanted.starts_with("struct ") { "a table" } else { wanted })
+            }
             _ => cause.replace("missing field", "missing key"),
         };
         if path == "." { cause } else { format!("{path}: {cause}") }

@@ -6,19 +6,20 @@ use espial_connectors::records::{Decoding, Format};
 use espial_connectors::syslog::Calendar;
 use serde::{Deserialize, Serialize};
 use serde_json::{Map, Value};
+use utoipa::ToSchema;
 
 use super::access::{permit_host, refuse_environment};
 use super::kafka::KafkaSource;
 use super::{Address, Span, from_value, parse_zone, split_type};
 
-#[derive(Clone, PartialEq, Serialize, Deserialize)]
+#[derive(Clone, PartialEq, Serialize, Deserialize, ToSchema)]
 #[serde(tag = "type", rename_all = "lowercase", try_from = "Map<String, Value>")]
 pub(crate) enum SourceSettings {
     Syslog(SyslogSource),
     Kafka(KafkaSource),
 }
 
-#[derive(Clone, PartialEq, Serialize, Deserialize)]
+#[derive(Clone, PartialEq, Serialize, Deserialize, ToSchema)]
 #[serde(deny_unknown_fields)]
 pub(crate) struct SyslogSource {
     pub udp: Option<Address>,
@@ -37,15 +38,16 @@ pub(crate) enum FormatName {
     Syslog,
 }
 
-#[derive(Clone, Copy, PartialEq, clap::ValueEnum, Serialize, Deserialize)]
+#[derive(Clone, Copy, PartialEq, clap::ValueEnum, Serialize, Deserialize, ToSchema)]
 #[serde(rename_all = "lowercase")]
 pub(crate) enum LateEvents {
     Process,
     Drop,
 }
 
-#[derive(Clone, Copy, PartialEq, Serialize, Deserialize)]
+#[derive(Clone, Copy, PartialEq, Serialize, Deserialize, ToSchema)]
 #[serde(try_from = "String")]
+#[schema(value_type = String)]
 pub(super) struct Zone(pub Tz);
 
 impl TryFrom<String> for Zone {
@@ -131,7 +133,7 @@ impl SourceSettings {
         let zone = timezone.map_or(UTC, |zone| zone.0);
         let format = match self {
             SourceSettings::Syslog(_) => Format::Syslog(Calendar::live(zone)),
-            SourceSettings::Kafka(kafka) => kafka.format(zone),
+            SourceSettings::Kafka(kafka) => kafka.format(&schema, zone)?,
         };
         Decoding::new(format, schema, time_field.as_deref().as_slice(), zone)
     }

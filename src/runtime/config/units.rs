@@ -1,4 +1,4 @@
-//! Durations, sizes and addresses, as settings and flags spell them.
+//! Durations, sizes, rates and addresses, as settings and flags spell them.
 
 use std::fmt;
 use std::net::{SocketAddr, ToSocketAddrs};
@@ -7,6 +7,8 @@ use std::time::Duration;
 
 use chrono_tz::Tz;
 use serde::{Deserialize, Deserializer, Serialize, Serializer, de};
+use utoipa::openapi::{ObjectBuilder, RefOr, Schema, Type};
+use utoipa::{PartialSchema, ToSchema};
 
 /// A duration in milliseconds, written as `500ms`, `2s` or `1h 30m`.
 #[derive(Clone, Copy, Default, PartialEq)]
@@ -18,6 +20,13 @@ pub(crate) struct Size(pub u64);
 
 #[derive(Clone, Copy, PartialEq)]
 pub(crate) struct Address(pub SocketAddr);
+
+/// At most so many in any such span, written as `10/s` or `100/5m`.
+#[derive(Clone, Copy, PartialEq)]
+pub(crate) struct Rate {
+    pub count: u32,
+    pub per: Span,
+}
 
 impl Span {
     pub const fn seconds(seconds: i64) -> Span {
@@ -86,12 +95,39 @@ impl fmt::Display for Address {
     }
 }
 
+impl FromStr for Rate {
+    type Err = String;
+
+    fn from_str(text: &str) -> Result<Rate, String> {
+        let rate = text.split_once('/').and_then(|(count, per)| {
+            let per = per.parse().or_else(|_| format!("1{}", per.trim()).parse()).ok()?;
+            Some(Rate { count: count.trim().parse().ok()?, per })
+        });
+        let rate = rate.filter(|rate| (1..=1_000_000).contains(&rate.count) && rate.per.0 > 0);
+        rate.ok_or_else(|| format!("`{text}` is not a rate such as 10/s or 100/5m, of 1 to 1000000"))
+    }
+}
+
+impl fmt::Display for Rate {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        write!(f, "{}/{}", self.count, self.per)
+    }
+}
+
 pub(crate) fn parse_zone(name: &str) -> Result<Tz, String> {
     name.parse().map_err(|_| format!("`{name}` is not a time zone such as UTC or Europe/Zurich"))
 }
 
 macro_rules! written_as_text {
-    ($($unit:ty),*) => {$(
+    ($($unit:ty: $description:literal),*) => {$(
+        impl ToSchema for $unit {}
+
+        impl PartialSchema for $unit {
+            fn schema() -> RefOr<Schema> {
+                ObjectBuilder::new().schema_type(Type::String).description(Some($description)).into()
+            }
+        }
+
         impl Serialize for $unit {
             fn serialize<S: Serializer>(&self, serializer: S) -> Result<S::Ok, S::Error> {
                 serializer.collect_str(self)
@@ -111,4 +147,9 @@ macro_rules! written_as_text {
     )*};
 }
 
-written_as_text!(Span, Size, Address);
+written_as_text! {
+    Span: "A duration such as `500ms`, `2s` or `1h 30m`.",
+    Size: "A size such as `64MB` or `1GiB`.",
+    Address: "An IP address and a port.",
+    Rate: "A rate such as `10/s` or `100/5m`."
+}

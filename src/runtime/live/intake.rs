@@ -27,6 +27,7 @@ pub(super) struct Attached {
     link: Link,
     rejected: u64,
     last_reject: Option<String>,
+    behind: Option<u64>,
     /// When rejected records were last logged, and when badly timed ones were.
     warned: [i64; 2],
 }
@@ -81,7 +82,8 @@ impl Core {
         }
         self.last_source_id += 1;
         let (id, link) = (self.last_source_id, Link::Connecting);
-        let attached = Attached { id, settings, orders, link, rejected: 0, last_reject: None, warned: [0; 2] };
+        let attached =
+            Attached { id, settings, orders, link, rejected: 0, last_reject: None, behind: None, warned: [0; 2] };
         self.attached.insert(name.to_owned(), attached);
         Ok(Outlet { id, name: name.into(), reports: self.reports.clone(), orders: receiver })
     }
@@ -151,6 +153,7 @@ impl Core {
                     self.report_status(source, Some(reason));
                 }
             }
+            Report::Behind { records } => attached.behind = Some(records),
             Report::Events { lane, decoded: Decoded { batch, mut times, rejects }, offset, progress } => {
                 attached.note_rejects(&source, &lane, &rejects, wall);
                 let stream = attached.settings.stream().to_owned();
@@ -210,8 +213,10 @@ impl Core {
         let offsets = self.machine().state().intakes.get(name).into_iter().flat_map(|intake| &intake.offsets);
         for (key, value) in [
             ("received", tally.received.into()),
-            ("rejected", attached.map_or(0, |attached| attached.rejected).into()),
+            ("sent", (tally.received - tally.dropped).into()),
+            ("failed", attached.map_or(0, |attached| attached.rejected).into()),
             ("last_reject", attached.and_then(|attached| attached.last_reject.clone()).into()),
+            ("behind", attached.and_then(|attached| attached.behind).into()),
             ("late", tally.late.into()),
             ("dropped", tally.dropped.into()),
             ("ahead", tally.ahead.into()),

@@ -5,14 +5,16 @@ mod delivery;
 mod intake;
 mod pacer;
 mod queries;
+mod replies;
+mod sink_files;
 mod sinks;
 mod sources;
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering};
 
-use tokio::sync::{Mutex, mpsc, oneshot};
+use tokio::sync::{Mutex, mpsc, oneshot, watch};
 
 use self::core::{Call, Core};
 use super::config::Config;
@@ -51,8 +53,14 @@ enum Link {
     },
 }
 
+/// The way to the engine's thread.
+#[derive(Clone)]
+pub(crate) struct Caller(mpsc::Sender<Call>);
+
 pub(crate) struct Runtime {
-    calls: mpsc::Sender<Call>,
+    pub caller: Caller,
+    /// The named statements that can give removes.
+    with_removes: watch::Sender<BTreeSet<String>>,
     feed: Feed,
     config: Config,
     sources: Mutex<BTreeMap<String, sources::Source>>,
@@ -74,13 +82,14 @@ impl Runtime {
         for (name, settings) in sources::stored(&core)?.iter().chain(&config.sources) {
             core.expect(name, settings);
         }
+        let with_removes = watch::Sender::new(core.machine().engine().statements_with_removes());
         let (calls, receiver) = mpsc::channel(64);
         let (end, ended) = oneshot::channel();
         let handle = tokio::runtime::Handle::current();
         let thread = std::thread::Builder::new().name("engine".into()).stack_size(super::ENGINE_STACK);
         thread.spawn(move || end.send(core.run(&handle, reports, receiver))).map_err(|error| error.to_string())?;
         let (sources, sinks, ready) = Default::default();
-        Ok((Arc::new(Runtime { calls, feed, config, sources, sinks, ready }), ended))
+        Ok((Arc::new(Runtime { caller: Caller(calls), with_removes, feed, config, sources, sinks, ready }), ended))
     }
 
     /// Brings rules, sinks and sources in line with the files, and resumes those that the API added.
@@ -113,7 +122,7 @@ impl Runtime {
 
     async fn configure_rules(&self, config: &Config, files: Vec<RuleFile>) -> Vec<String> {
         let cap = config.state_cap.0;
-        let loaded = self.call(move |core| {
+        let loaded = self.change_rules(move |core| {
             core.release_clock();
             if core.machine().state().state_cap != Some(cap) {
                 core.change(Change::StateCap(cap)).ok();
@@ -124,7 +133,7 @@ impl Runtime {
     }
 
     pub fn is_ready(&self) -> bool {
-        self.ready.load(Ordering::Relaxed) && !self.calls.is_closed()
+        self.ready.load(Ordering::Relaxed) && !self.caller.0.is_closed()
     }
 
     pub fn feed(&self) -> &Feed {
@@ -134,12 +143,32 @@ impl Runtime {
     /// Takes in what the sources hold, writes a checkpoint, and gives the sinks some time to finish.
     pub async fn stop(&self) {
         self.ready.store(false, Ordering::Relaxed);
-        self.stop_sources().await;
+        tokio::join!(self.stop_sources(), self.stop_sinks_that_reply());
         self.call(Core::stop).await.ok();
-        self.calls.closed().await;
+        self.caller.0.closed().await;
         self.drain_sinks().await;
     }
 
+    async fn call<T: Send + 'static>(&self, job: impl FnOnce(&mut Core) -> T + Send + 'static) -> Result<T, Refusal> {
+        self.caller.call(job).await
+    }
+
+    /// Sinks learn of the change before they can read any alert that follows it.
+    async fn change_rules<T: Send + 'static>(
+        &self,
+        job: impl FnOnce(&mut Core) -> T + Send + 'static,
+    ) -> Result<T, Refusal> {
+        let with_removes = self.with_removes.clone();
+        self.call(move |core| {
+            let outcome = job(core);
+            with_removes.send_replace(core.machine().engine().statements_with_removes());
+            outcome
+        })
+        .await
+    }
+}
+
+impl Caller {
     /// Runs `job` on the engine's thread. The answer comes when all that the job did is on disk.
     async fn call<T: Send + 'static>(&self, job: impl FnOnce(&mut Core) -> T + Send + 'static) -> Result<T, Refusal> {
         let (reply, answer) = oneshot::channel();
@@ -147,7 +176,7 @@ impl Runtime {
             let value = job(core);
             Box::new(|| drop(reply.send(value)))
         });
-        self.calls.send(call).await.map_err(|_| Refusal::Stopped)?;
+        self.0.send(call).await.map_err(|_| Refusal::Stopped)?;
         answer.await.map_err(|_| Refusal::Stopped)
     }
 }

@@ -5,19 +5,44 @@ use std::collections::BTreeMap;
 use arrow::array::RecordBatch;
 use arrow::datatypes::SchemaRef;
 use espial_connectors::records::Decoded;
+use espial_connectors::time;
 
 use super::core::Core;
-use super::{Refusal, Runtime};
+use super::{Caller, Refusal, Runtime};
 use crate::engine::{Deployment, Error};
 use crate::runtime::config::check_name;
 use crate::runtime::entry::{Change, Entry};
 use crate::runtime::machine::Outcome;
+use crate::runtime::order::Lane;
 use crate::runtime::rules::{self, RuleFile};
 
+/// How far things are behind the wall, in milliseconds.
+pub(crate) struct Delays {
+    pub clock: i64,
+    /// For each source with a time field, its furthest watermark.
+    pub sources: Vec<(String, i64)>,
+    /// The size of the events that wait for the clock.
+    pub waiting_bytes: usize,
+}
+
 impl Runtime {
+    pub async fn delays(&self) -> Result<Delays, Refusal> {
+        self.call(|core| {
+            let (machine, wall) = (core.store.machine(), time::now());
+            // An idle engine's own time stands, so what counts is how far it may go and whether it has work before that.
+            let allowed = core.pacer.read(machine, wall).time.max(machine.engine().now());
+            let clock = machine.next_due().map_or(allowed, |due| due.min(allowed));
+            let sources = machine.state().intakes.iter().filter_map(|(name, intake)| {
+                Some((name.clone(), wall - intake.lanes.values().filter_map(Lane::watermark).max()?))
+            });
+            Delays { clock: wall - clock, sources: sources.collect(), waiting_bytes: machine.buffer().bytes() }
+        })
+        .await
+    }
+
     /// Returns also whether the module is new.
     pub async fn deploy(&self, module: String, epl: String, dry_run: bool) -> Result<(Deployment, bool), Refusal> {
-        self.call(move |core| {
+        self.change_rules(move |core| {
             let new = !core.machine().state().modules.contains(&module);
             if new {
                 check_name(&module).map_err(Refusal::Invalid)?;
@@ -30,15 +55,18 @@ impl Runtime {
     }
 
     pub async fn undeploy(&self, module: String) -> Result<(), Refusal> {
-        Ok(self.call(move |core| undeploy(core, &module)).await??)
+        Ok(self.change_rules(move |core| undeploy(core, &module)).await??)
     }
 
     pub async fn modules(&self) -> Result<Vec<Deployment>, Refusal> {
         self.call(|core| core.machine().engine().modules()).await
     }
 
-    pub async fn execute(&self, epl: String) -> Result<RecordBatch, Refusal> {
+    pub async fn execute(&self, epl: String, may_write: bool) -> Result<RecordBatch, Refusal> {
         let only_reads = epl.split_whitespace().next().is_some_and(|word| word.eq_ignore_ascii_case("select"));
+        if !only_reads && !may_write {
+            return Err(Refusal::Forbidden("this token may run only queries that begin with `select`".into()));
+        }
         let rows = self.call(move |core| {
             if only_reads {
                 core.advance(true);
@@ -51,7 +79,9 @@ impl Runtime {
         });
         Ok(rows.await??)
     }
+}
 
+impl Caller {
     pub async fn schema(&self, stream: String) -> Result<SchemaRef, Refusal> {
         Ok(self.call(move |core| core.machine().engine().schema(&stream)).await??)
     }

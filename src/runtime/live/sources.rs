@@ -188,9 +188,11 @@ impl Runtime {
             }
             SourceSettings::Kafka(kafka) => {
                 let cluster = kafka.cluster().map_err(Refusal::Invalid)?;
+                let unpacking = kafka.unpacking().map_err(Refusal::Invalid)?;
                 let (outlet, offsets) = attach.await??;
                 let source = KafkaSource {
                     cluster,
+                    unpacking,
                     topics: kafka.topics.clone(),
                     from_earliest: kafka.starts_earliest(),
                     offsets,

@@ -38,6 +38,10 @@ impl Selection {
     pub fn new<S: AsRef<str>>(patterns: impl IntoIterator<Item = S>) -> Selection {
         Selection(patterns.into_iter().map(|pattern| WildMatch::new(pattern.as_ref())).collect())
     }
+
+    pub fn matches(&self, statement: &str) -> bool {
+        self.0.iter().any(|pattern| pattern.matches(statement))
+    }
 }
 
 impl Feed {
@@ -121,7 +125,7 @@ impl Subscription {
             page.missed += alert.number - self.last - 1;
             self.last = alert.number;
             bytes += alert.json.len();
-            if self.selection.0.iter().any(|pattern| pattern.matches(&alert.statement)) {
+            if self.selection.matches(&alert.statement) {
                 page.alerts.push(alert);
             }
         }

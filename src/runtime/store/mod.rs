@@ -14,7 +14,7 @@ use std::path::{Path, PathBuf};
 use std::time::{Duration, Instant};
 
 use checkpoints::Checkpoints;
-pub(crate) use feed::{Feed, Page, Selection, Subscription};
+pub(crate) use feed::{Feed, Page, Selection, Stored, Subscription};
 use log::Log;
 pub(super) use sealed::{Kind, read as read_sealed, write as write_sealed};
 use tokio::sync::watch;

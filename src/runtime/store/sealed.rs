@@ -17,6 +17,7 @@ pub(in crate::runtime) enum Kind {
     /// The beginning of a log's segment, with no content of its own.
     Segment,
     SinkPosition,
+    SinkState,
 }
 
 impl Kind {
@@ -26,6 +27,7 @@ impl Kind {
             Kind::Checkpoint => b"espialCP",
             Kind::Segment => b"espialLG",
             Kind::SinkPosition => b"espialSP",
+            Kind::SinkState => b"espialSS",
         }
     }
 }

@@ -1,13 +1,19 @@
 //! A real Apache Kafka broker in KRaft mode, written to and read with `kcat`.
 
 use std::fs::File;
-use std::net::TcpListener;
 use std::process::{Command, Stdio};
 use std::sync::{Mutex, MutexGuard, PoisonError};
+use std::time::Duration;
 
-use serde_json::Value;
+use futures::executor::block_on;
+use rdkafka::ClientConfig;
+use rdkafka::admin::{AdminClient, AdminOptions, NewPartitions, NewTopic, TopicReplication};
+use rdkafka::client::DefaultClientContext;
+use rdkafka::config::FromClientConfig;
+use rdkafka::producer::{BaseProducer, BaseRecord, Producer};
+use serde_json::{Value, json};
 
-use super::{Folder, Outcome, Process, json_lines, repository, until};
+use super::{Folder, Outcome, Process, json_lines, merged, repository, spare_address, until};
 
 /// One broker at a time is all that a small machine can start promptly.
 static TURN: Mutex<()> = Mutex::new(());
@@ -22,17 +28,39 @@ pub struct Broker {
 impl Broker {
     /// Topics are made on first use, with three partitions.
     pub fn start() -> Broker {
+        Broker::configured("", "", &[])
+    }
+
+    /// Has two more addresses, with the certificates in `keys`: one for TLS with a client's certificate, and one for
+    /// SASL over TLS as `me` with the password `tiger`.
+    pub fn secured(keys: &Folder) -> (Broker, [String; 2]) {
+        let [mutual, sasl] = [(); 2].map(|()| spare_address());
+        keys.write("both.pem", keys.read("key.pem") + &keys.read("cert.pem"));
+        let (keys, module) = (keys.root().display(), "org.apache.kafka.common.security");
+        let settings = format!(
+            "listener.security.protocol.map=CONTROLLER:PLAINTEXT,PLAINTEXT:PLAINTEXT,SSL:SSL,SASL_SSL:SASL_SSL
+             ssl.keystore.type=PEM
+             ssl.keystore.location={keys}/both.pem
+             ssl.truststore.type=PEM
+             ssl.truststore.location={keys}/ca.pem
+             listener.name.ssl.ssl.client.auth=required
+             sasl.enabled.mechanisms=PLAIN,SCRAM-SHA-512
+             listener.name.sasl_ssl.plain.sasl.jaas.config={module}.plain.PlainLoginModule required user_me=\"tiger\";
+             listener.name.sasl_ssl.scram-sha-512.sasl.jaas.config={module}.scram.ScramLoginModule required;"
+        );
+        let user = ["--add-scram", "SCRAM-SHA-512=[name=me,password=tiger]"];
+        (Broker::configured(&format!(",SSL://{mutual},SASL_SSL://{sasl}"), &settings, &user), [mutual, sasl])
+    }
+
+    fn configured(more_listeners: &str, more_settings: &str, more_formatting: &[&str]) -> Broker {
         let turn = TURN.lock().unwrap_or_else(PoisonError::into_inner);
-        // Below the range from which the system hands out ports, so that none is taken during a restart.
-        let first = 20_000 + (std::process::id() % 5000) as u16 * 2;
-        let mut free = (first..).filter(|port| TcpListener::bind(("127.0.0.1", *port)).is_ok());
-        let [address, controller] = [(); 2].map(|()| format!("127.0.0.1:{}", free.next().unwrap()));
+        let [address, controller] = [(); 2].map(|()| spare_address());
         let settings = format!(
             "process.roles=broker,controller
              node.id=1
              controller.quorum.voters=1@{controller}
-             listeners=PLAINTEXT://{address},CONTROLLER://{controller}
-             advertised.listeners=PLAINTEXT://{address}
+             listeners=PLAINTEXT://{address},CONTROLLER://{controller}{more_listeners}
+             advertised.listeners=PLAINTEXT://{address}{more_listeners}
              controller.listener.names=CONTROLLER
              log.dirs=data
              num.partitions=3
@@ -41,12 +69,13 @@ impl Broker {
              transaction.state.log.num.partitions=1
              transaction.state.log.replication.factor=1
              transaction.state.log.min.isr=1
-             log.cleaner.dedupe.buffer.size=2097152"
+             log.cleaner.dedupe.buffer.size=2097152
+             {more_settings}"
         );
         let folder = Folder::with(&[("server.properties", &settings)]);
         let mut broker = Broker { address, process: None, folder, _turn: turn };
         let format = ["format", "--config", "server.properties", "--cluster-id", "ZXNwaWFsLXRlc3QtYnJvaw"];
-        let formatted = Outcome::of(broker.java("kafka.tools.StorageTool").args(format), b"");
+        let formatted = Outcome::of(broker.java("kafka.tools.StorageTool").args(format).args(more_formatting), b"");
         assert_eq!(formatted.status, 0, "scripts/test fetches the broker:\n{}{}", formatted.out, formatted.err);
         broker.restart();
         broker
@@ -93,8 +122,53 @@ impl Broker {
     }
 
     pub fn create(&self, topic: &str) {
-        let describe = || self.kcat(&format!("-L -t {topic} -X allow.auto.create.topics=true"), "");
-        until("a topic", || (describe().out.matches("leader 1,").count() == 3).then_some(()));
+        self.await_partitions(topic, 3, true);
+    }
+
+    fn await_partitions(&self, topic: &str, count: usize, create: bool) {
+        let describe = || self.kcat(&format!("-L -t {topic} -X allow.auto.create.topics={create}"), "");
+        until("a topic", || (describe().out.matches("leader 1,").count() == count).then_some(()));
+    }
+
+    fn client<T: FromClientConfig>(&self) -> T {
+        ClientConfig::new().set("bootstrap.servers", &self.address).create().unwrap()
+    }
+
+    /// Makes a topic of one partition.
+    pub fn create_with(&self, topic: &str, settings: &[(&str, &str)]) {
+        let new = NewTopic { config: settings.to_vec(), ..NewTopic::new(topic, 1, TopicReplication::Fixed(1)) };
+        let admin: AdminClient<DefaultClientContext> = self.client();
+        block_on(admin.create_topics([&new], &AdminOptions::new())).unwrap().remove(0).unwrap();
+        until("a topic", || self.segment(topic).exists().then_some(()));
+    }
+
+    pub fn add_partitions(&self, topic: &str, total: usize) {
+        let (admin, more): (AdminClient<DefaultClientContext>, _) = (self.client(), NewPartitions::new(topic, total));
+        block_on(admin.create_partitions([&more], &AdminOptions::new())).unwrap().remove(0).unwrap();
+        self.await_partitions(topic, total, false);
+    }
+
+    fn segment(&self, topic: &str) -> std::path::PathBuf {
+        self.folder.path(&format!("data/{topic}-0/{:020}.log", 0))
+    }
+
+    /// From the batch's attributes on the broker's disk: 1 to 4 for gzip, snappy, lz4 and zstd.
+    pub fn codec_of_first_batch(&self, topic: &str) -> u8 {
+        std::fs::read(self.segment(topic)).unwrap()[22] & 7
+    }
+
+    pub fn send(&self, record: BaseRecord<'_, [u8], [u8]>) {
+        let producer: BaseProducer = self.client();
+        producer.send(record).map_err(|(error, _)| error).unwrap();
+        producer.flush(Duration::from_secs(120)).unwrap();
+    }
+
+    pub fn source(&self, topic: &str, stream: &str, more: Value) -> String {
+        merged(json!({"type": "kafka", "brokers": self.address, "topics": [topic], "stream": stream}), more).to_string()
+    }
+
+    pub fn sink(&self, topic: &str, more: Value) -> Value {
+        merged(json!({"type": "kafka", "brokers": self.address, "topic": topic}), more)
     }
 
     /// One record for each line.

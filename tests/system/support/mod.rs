@@ -1,7 +1,9 @@
 //! Starts the program and the services that it talks to.
 
 mod broker;
+mod mock;
 mod server;
+mod tools;
 
 use std::io::Write;
 use std::path::{Path, PathBuf};
@@ -9,8 +11,10 @@ use std::process::{Child, Command, Stdio};
 use std::time::{Duration, Instant};
 
 pub use broker::Broker;
+pub use mock::{Heard, Mock, answer};
 use serde_json::Value;
 pub use server::{Server, Subscriber};
+pub use tools::{spare_address, tool, write_certificates};
 
 pub const ESPIAL: &str = env!("CARGO_BIN_EXE_espial");
 
@@ -44,6 +48,17 @@ pub fn pause(millis: u64) {
 
 pub fn json_lines(text: &str) -> Vec<Value> {
     text.lines().map(|line| serde_json::from_str(line).unwrap_or_else(|error| panic!("{error}: {line}"))).collect()
+}
+
+/// Events for `ECHO`, as JSON Lines.
+pub fn numbered(numbers: std::ops::RangeInclusive<u32>) -> String {
+    numbers.map(|n| format!("{{\"n\":{n}}}\n")).collect()
+}
+
+/// One object with the keys of another laid over it.
+pub fn merged(mut object: Value, more: Value) -> Value {
+    object.as_object_mut().unwrap().extend(more.as_object().unwrap().clone());
+    object
 }
 
 /// One field of each alert's event.

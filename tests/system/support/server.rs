@@ -49,7 +49,7 @@ impl<'a> Server<'a> {
     pub fn ready(mut self) -> Server<'a> {
         self.address = until("the server to listen", || {
             assert!(self.process.0.try_wait().unwrap().is_none(), "the server ended");
-            Some(self.log().split_once("listening on http://")?.1.split_once('\n')?.0.to_owned())
+            Some(self.log().split_once("listening on http")?.1.split_once("://")?.1.split_once('\n')?.0.to_owned())
         });
         self
     }
@@ -109,6 +109,11 @@ impl<'a> Server<'a> {
     #[track_caller]
     pub fn send(&self, stream: &str, events: impl AsRef<[u8]>) -> Value {
         self.expect(200, &format!("POST /v1/events/{stream}"), events)
+    }
+
+    #[track_caller]
+    pub fn add_sink(&self, name: &str, settings: Value) {
+        self.expect(201, &format!("PUT /v1/sinks/{name}"), settings.to_string());
     }
 
     pub fn alerts(&self, statement: &str) -> Vec<Value> {

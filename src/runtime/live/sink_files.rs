@@ -1,0 +1,122 @@
+//! What is kept on disk for a sink: how far it has come, what it gave up, and which of its alerts are firing.
+
+use std::collections::BTreeSet;
+use std::fs;
+use std::io::ErrorKind;
+use std::path::{Path, PathBuf};
+use std::time::{Duration, Instant};
+
+use espial_connectors::sink::{self, Alert, Failure, Memory};
+use serde_json::json;
+use tokio::sync::watch;
+
+use super::Selection;
+use crate::runtime::store::{Kind, read_sealed, write_sealed};
+
+/// A dead-letter file in the data directory is set aside at this size, in place of the one before.
+const LARGEST_OWN_FILE: u64 = 64 << 20;
+
+pub(super) fn path(data_dir: &Path, name: &str, extension: &str) -> PathBuf {
+    data_dir.join("sinks").join(format!("{name}.{extension}"))
+}
+
+/// The last alert that needs no delivering.
+pub(super) struct Position {
+    file: PathBuf,
+    reached: u64,
+    saved: (u64, Instant),
+}
+
+impl Position {
+    pub fn new(file: PathBuf, since: u64) -> Position {
+        Position { file, reached: since, saved: (since, Instant::now()) }
+    }
+
+    pub fn get(&self) -> u64 {
+        self.reached
+    }
+
+    pub fn set(&mut self, reached: u64) {
+        self.reached = reached;
+    }
+
+    pub fn is_unsaved(&self) -> bool {
+        self.saved.0 != self.reached
+    }
+
+    /// The time since it was saved.
+    pub fn age(&self) -> Duration {
+        self.saved.1.elapsed()
+    }
+
+    pub fn load(&mut self, head: u64) {
+        match read_sealed(&self.file, Kind::SinkPosition) {
+            Ok(bytes) => {
+                self.reached = self.reached.max(bytes.try_into().map_or(0, u64::from_le_bytes).min(head));
+                self.saved.0 = self.reached;
+            }
+            Err(error) if error.kind() == ErrorKind::NotFound => {}
+            Err(error) => tracing::warn!("a sink may repeat alerts: {error}"),
+        }
+    }
+
+    pub fn save(&mut self) {
+        if self.is_unsaved() {
+            if let Err(error) = write_sealed(&self.file, Kind::SinkPosition, &self.reached.to_le_bytes()) {
+                tracing::warn!("a sink may repeat alerts after a restart: {error}");
+            }
+            self.saved = (self.reached, Instant::now());
+        }
+    }
+}
+
+pub(super) struct DeadLetters {
+    pub path: PathBuf,
+    /// A file that the user named is the user's to rotate.
+    pub is_own: bool,
+}
+
+impl DeadLetters {
+    /// Each line is an alert with two more keys.
+    pub fn add(&self, alerts: &[Alert<'_>], failure: &Failure) -> Result<(), String> {
+        let why = json!({"cause": failure.reason, "answer": failure.answer}).to_string();
+        let line = |alert: &Alert<'_>| format!("{},{}\n", &alert.json[..alert.json.len() - 1], &why[1..]);
+        let is_full = self.is_own && self.path.metadata().is_ok_and(|found| found.len() >= LARGEST_OWN_FILE);
+        let room = if is_full { fs::rename(&self.path, self.path.with_added_extension("1")) } else { Ok(()) };
+        let written =
+            room.and_then(|()| sink::append(&self.path, String::from_iter(alerts.iter().map(line)).as_bytes()));
+        written.map_err(|error| format!("{}; and cannot write {}: {error}", failure.reason, self.path.display()))
+    }
+}
+
+/// The file begins with the sink's first position, which tells it from that of a removed sink of the same name.
+pub(super) struct FiringFile {
+    pub path: PathBuf,
+    pub since: u64,
+    pub selection: Selection,
+    pub with_removes: watch::Receiver<BTreeSet<String>>,
+}
+
+impl Memory for FiringFile {
+    fn load(&self) -> Result<Option<Vec<u8>>, String> {
+        match read_sealed(&self.path, Kind::SinkState) {
+            Ok(bytes) => Ok(bytes.strip_prefix(&self.since.to_le_bytes()).map(<[u8]>::to_vec)),
+            Err(error) if error.kind() == ErrorKind::NotFound => Ok(None),
+            // New alerts matter more than old ones.
+            Err(error) if error.kind() == ErrorKind::InvalidData => {
+                tracing::error!("the alerts that were firing will not be repeated: {error}");
+                Ok(None)
+            }
+            Err(error) => Err(error.to_string()),
+        }
+    }
+
+    fn save(&self, bytes: &[u8]) -> Result<(), String> {
+        let content = [&self.since.to_le_bytes(), bytes].concat();
+        write_sealed(&self.path, Kind::SinkState, &content).map_err(|error| error.to_string())
+    }
+
+    fn gives_removes(&self, statement: &str) -> bool {
+        self.selection.matches(statement) && self.with_removes.borrow().contains(statement)
+    }
+}
