@@ -231,6 +231,10 @@ fn sources_and_sinks_connect_with_tls_and_sasl() {
     write_certificates(&stranger);
     let distrusting = merged(login("PLAIN", "tiger"), json!({"ssl.ca.pem": stranger.read("ca.pem")}));
     assert_contains(&add_source("distrusting", distrusting)["reason"].to_string(), "certificate");
+    // A source that is down would hold the clock.
+    ["wrong", "distrusting"]
+        .iter()
+        .for_each(|name| drop(server.expect(204, &format!("DELETE /v1/sources/{name}"), "")));
 
     broker.produce("in", 0, r#"{"n":1}"#);
     for topic in ["ssl", "PLAIN", "SCRAM-SHA-512"] {

@@ -130,6 +130,7 @@ fn a_program_that_fails_hangs_or_floods_holds_up_nothing() {
 
     assert_contains(server.await_health("sinks/fails", "dropped", 1)["last_drop"].as_str().unwrap(), "exit status: 3");
     assert_eq!(folder.read("runs"), "run\n".repeat(3));
+    assert_eq!(server.get("/v1/sinks/fails")["health"]["state"], "down");
     assert_eq!(json_lines(&folder.read("espial-data/sinks/fails.dead"))[0]["answer"], "sorry\n");
     assert_contains(server.await_health("sinks/hangs", "dropped", 1)["last_drop"].as_str().unwrap(), "killed after 2s");
     let state = || std::fs::read_to_string(format!("/proc/{}/stat", folder.read("child").trim())).unwrap_or_default();

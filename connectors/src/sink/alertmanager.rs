@@ -160,6 +160,11 @@ impl AlertmanagerSink {
                 let (first, second) = entries.split_at(entries.len() / 2);
                 self.repeat(first).and_then(|()| self.repeat(second))
             }
+            // It must not hold up the new alerts.
+            Err(failure) if failure.outlook == Outlook::Refused => {
+                tracing::error!("a firing alert could not be repeated: {}", failure.reason);
+                Ok(())
+            }
             outcome => outcome,
         }
     }

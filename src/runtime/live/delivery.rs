@@ -97,6 +97,8 @@ struct Worker {
     /// The size of a batch that failed, which must go again unchanged for its idempotency key to hold.
     unsettled: Option<usize>,
     attempts: u32,
+    /// Whether it stays down until an attempt succeeds. Running out of attempts does not make a sink work.
+    is_failing: bool,
     /// Falls after a refusal, and grows again with each success.
     batch: usize,
     retry: Duration,
@@ -130,6 +132,7 @@ impl Delivery {
                 waiting_since: Instant::now(),
                 unsettled: None,
                 attempts: 0,
+                is_failing: false,
                 batch: self.pace.batch,
                 retry: FIRST_RETRY,
                 recent: VecDeque::new(),
@@ -144,10 +147,8 @@ impl Delivery {
 impl Worker {
     fn run(mut self) {
         while let Err(Failure { reason, outlook, .. }) = self.session() {
-            if !matches!(self.health.link, Link::Down { .. }) {
-                tracing::warn!("sink `{}` is down, and its alerts are kept: {reason}", self.delivery.name);
-            }
-            (self.health.link, self.health.failed) = (Link::Down { reason }, self.health.failed + 1);
+            self.note_down(reason);
+            self.health.failed += 1;
             self.show();
             self.delivery.position.save();
             let asked = if let Outlook::Retry(asked) = outlook { asked } else { Duration::ZERO };
@@ -170,7 +171,7 @@ impl Worker {
             self.read()?;
             let Health { received, sent, dropped, .. } = self.health;
             self.health.received = received.max(sent + dropped + self.in_hand.len() as u64);
-            if self.unsettled.is_none() {
+            if !self.is_failing {
                 self.note_up();
             }
             self.show();
@@ -233,7 +234,7 @@ impl Worker {
 
     fn settle(&mut self, count: usize) {
         self.health.held_bytes -= self.in_hand.drain(..count).map(|alert| alert.json.len()).sum::<usize>();
-        (self.unsettled, self.attempts) = (None, 0);
+        (self.unsettled, self.attempts, self.is_failing, self.retry) = (None, 0, false, FIRST_RETRY);
     }
 
     fn wait_for_batch(&self) -> Option<Duration> {
@@ -263,16 +264,19 @@ impl Worker {
             return Ok(());
         };
         self.attempts = self.attempts.saturating_add(u32::from(failure.outlook != Outlook::NotReady));
+        self.is_failing = failure.outlook != Outlook::Refused || size == 1;
         let is_last = self.delivery.pace.max_attempts.is_some_and(|most| self.attempts >= most.get());
         match failure.outlook {
             Outlook::Refused if size > 1 => (self.batch, self.unsettled, self.attempts) = (size / 2, None, 0),
             Outlook::Refused => self.give_up(size, &failure)?,
             Outlook::Retry(asked) if is_last => {
                 self.give_up(size, &failure)?;
+                self.is_failing = true;
                 // The destination's wish for quiet holds for the next alerts too.
                 if !asked.is_zero() {
                     return Err(failure);
                 }
+                self.note_down(failure.reason);
             }
             Outlook::Retry(_) | Outlook::NotReady => return Err(failure),
         }
@@ -293,6 +297,13 @@ impl Worker {
         (self.health.dropped, self.health.last_drop) = (after, Some(cause));
         self.settle(count);
         Ok(())
+    }
+
+    fn note_down(&mut self, reason: String) {
+        if !matches!(self.health.link, Link::Down { .. }) {
+            tracing::warn!("sink `{}` is down: {reason}", self.delivery.name);
+        }
+        self.health.link = Link::Down { reason };
     }
 
     fn note_up(&mut self) {
