@@ -89,7 +89,7 @@ pub(super) struct Commons {
     pub store_owners: Vec<usize>,
     /// For each store, the keys of its unique indexes, and of a table its primary key.
     pub unique_keys: Vec<Vec<IndexKey>>,
-    /// For each variable, the statements whose `output when` reads it.
+    /// For each variable, the statements whose windows or `output when` read it.
     pub watchers: Vec<Vec<usize>>,
     pub changed_variables: Vec<(usize, Partition)>,
     /// Events for named windows, which go before the others.

@@ -15,7 +15,7 @@ use crate::epl::{self, Problem, Span};
 use crate::expr::Expr;
 use crate::plan;
 use crate::plan::catalog::{Catalog, Space, Symbol};
-use crate::plan::model::{Body, Pace, Plan};
+use crate::plan::model::{Body, Plan};
 
 #[derive(Clone, Serialize, Deserialize)]
 pub(super) struct Module {
@@ -231,17 +231,16 @@ impl Engine {
                 self.members.push(Vec::new());
                 self.context_owners.push(number);
             }
-            Body::Select(select)
-                if let Some(Pace::When(when)) = select.rate.as_ref().and_then(|rate| rate.pace.as_ref()) =>
-            {
-                let mut watch = |expr: &Expr| {
-                    if let Expr::Variable(id) = expr {
-                        commons.watchers[*id].push(number)
-                    }
-                };
-                when.condition.iter().for_each(|condition| condition.visit(&mut watch));
-            }
             _ => {}
+        }
+        for condition in plan.watched_conditions(&commons.catalog) {
+            condition.visit(&mut |expr| {
+                if let Expr::Variable(id) = expr
+                    && commons.watchers[*id].last() != Some(&number)
+                {
+                    commons.watchers[*id].push(number)
+                }
+            });
         }
         plan.context.into_iter().for_each(|context| self.members[context].push(number));
         for instance in saved.statement.instances.values() {

@@ -271,6 +271,11 @@ impl Engine {
             statement.state.events_in += 1;
             let partitions = match origin {
                 _ if context.is_none() => vec![Partition::default()],
+                _ if !statement.plan.ports.is_empty() => statement
+                    .concerned(Input::Row(&row), &[0], u64::MAX)
+                    .iter()
+                    .map(|&(partition, _)| partition)
+                    .collect(),
                 Some((from, partition)) if from == context => vec![partition],
                 _ => statement.partitions(),
             };
@@ -284,8 +289,7 @@ impl Engine {
                     continue;
                 };
                 instance.with_state(&statement.plan, owner, &mut self.commons, |_, cx| {
-                    let row = Value::Event(row.copy());
-                    if cx.admits(store, &row, &[]) {
+                    let belongs = matches!(&cx.plan.body, Body::Store { belongs, .. } if cx.env().reading(Input::Row(&row)).passes(belongs)); let row = Value::Event(row.copy()); if belongs && cx.admits(store, &row, &[]) {
                         cx.change_window(store, Delta { new: [row].into_iter().collect(), ..Delta::default() });
                     }
                 });
@@ -366,13 +370,8 @@ impl Engine {
         for number in self.commons.watchers[variable].clone() {
             let statement = &mut self.statements[number];
             for partition in if everywhere { statement.partitions() } else { vec![changed_in] } {
-                let (Body::Select(select), Some(instance)) =
-                    (&statement.plan.body, statement.state.instances.get_mut(partition.slot))
-                else {
-                    continue;
-                };
-                instance
-                    .with_state(&statement.plan, number, &mut self.commons, |state, cx| state.on_variable(select, cx));
+                let Some(instance) = statement.state.instances.get_mut(partition.slot) else { continue };
+                instance.on_variable(&statement.plan, number, &mut self.commons);
                 let deadline = instance.deadline(&statement.plan, &self.commons);
                 self.commons.alarms.set(number, instance.partition, deadline);
             }

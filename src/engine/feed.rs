@@ -6,7 +6,7 @@ use std::collections::VecDeque;
 use serde::{Deserialize, Serialize};
 
 use super::NEVER;
-use super::collections::Queue;
+use super::collections::{Identity, Queue};
 use super::commons::Cx;
 use super::delta::{Delta, Events};
 use super::pattern::{Machine, Tags};
@@ -183,6 +183,13 @@ impl FeedState {
         self.work_out_change(plan, timed, cx)
     }
 
+    /// Adds to a change all that come after it at this instant.
+    pub fn gather(&mut self, plan: &Feed, timed: bool, all: &mut Delta, cx: &Cx<'_>) {
+        while let Some(change) = self.next_change(plan, timed, cx) {
+            all.append(change);
+        }
+    }
+
     fn work_out_change(&mut self, plan: &Feed, timed: bool, cx: &Cx<'_>) -> Option<Delta> {
         loop {
             if let (Origin::Pattern(pattern), Some(machine)) = (&plan.origin, &mut self.machine) {
@@ -226,9 +233,19 @@ impl FeedState {
         self.machine.as_ref().map_or(window, |machine| machine.deadline().min(window))
     }
 
-    /// The events that it holds, or none if it is a plain stream.
-    pub fn events(&self) -> Option<Vec<Value>> {
-        let mirrored = || Some(self.mirror.as_ref()?.iter().flat_map(|(_, (_, rows))| rows).cloned().collect());
+    /// The events that it holds, or none if it is a plain stream. A named window's rows that have left at this very
+    /// instant are not among them, though the statement has yet to be told.
+    pub fn events(&self, cx: &Cx<'_>) -> Option<Vec<Value>> {
+        let mirrored = || {
+            let changes = cx.commons.changes.iter();
+            let left: foldhash::HashSet<_> = changes.flat_map(|(.., change)| change.old.addresses()).collect();
+            let staying = self
+                .mirror
+                .as_ref()?
+                .iter()
+                .filter(|(_, (event, _))| !event.addresses().any(|address| left.contains(&address)));
+            Some(staying.flat_map(|(_, (_, rows))| rows).cloned().collect())
+        };
         self.window.as_ref().map(|window| window.events().cloned().collect()).or_else(mirrored)
     }
 }

@@ -10,7 +10,7 @@ use super::accumulator::Accumulator;
 use super::collections::{Id, Keyed};
 use super::delta::Delta;
 use crate::expr::{Aggregates, Env, Expr, Tuple, Value};
-use crate::plan::model::{Aggregate, Aggregation, Grouping, Slot};
+use crate::plan::model::{Aggregate, Aggregation, Grouping, Reclaim, Slot};
 
 #[derive(Default, Serialize, Deserialize)]
 pub(super) struct Groups {
@@ -20,6 +20,7 @@ pub(super) struct Groups {
     local: Vec<Keyed<Group>>,
     /// Groups with no events that still have something to say, such as a `maxever`. The next arrival frees them.
     emptied: Vec<Id>,
+    ages: Option<Box<Ages>>,
     /// A spare buffer: the group of each event of a change, and whether it is that group's first.
     #[serde(skip)]
     pub touched: Vec<(Id, bool)>,
@@ -32,6 +33,13 @@ pub(super) struct Group {
     /// While a change is processed: its place, from 1, among the groups that the change touches.
     #[serde(skip)]
     pub touched: u32,
+}
+
+/// For groups that are freed by age: when each last had an event, oldest first, and when they are next checked.
+#[derive(Default, Serialize, Deserialize)]
+struct Ages {
+    latest: Keyed<i64>,
+    next_check: Option<i64>,
 }
 
 impl Group {
@@ -133,10 +141,36 @@ impl Groups {
 
     #[inline(never)]
     fn release(&mut self, plan: &Aggregation, id: Id) {
+        let level = self.main.key(id).last().and_then(Value::as_index).and_then(|level| plan.levels.get(level));
+        let is_grand_total = level.is_some_and(|kept| !kept.contains(&true));
+        if is_grand_total || matches!(plan.reclaim, Reclaim::Never) {
+            return;
+        }
         if plan.groupings[0].aggregates.iter().any(Aggregate::outlives_events) {
             self.emptied.push(id);
         } else if !self.main.key(id).is_empty() {
             self.main.remove(id);
+        }
+    }
+
+    /// Frees the groups that have been idle for too long, if it is time to look.
+    pub fn forget_aged(&mut self, plan: &Aggregation, env: &Env<'_>) {
+        let Reclaim::Aged { age, every } = &plan.reclaim else { return };
+        let (ages, now) = (self.ages.get_or_insert_default(), env.world.now());
+        let Some((age, every)) = age.eval(env).zip(every.eval(env)) else { return };
+        if ages.next_check.is_some_and(|next| now < next) {
+            return;
+        }
+        ages.next_check = Some(every.after(now));
+        let is_idle = |latest: &i64| age.after(*latest) < now;
+        ages.latest.iter().take_while(|(_, latest)| is_idle(latest)).for_each(|(key, _)| _ = self.main.remove_key(key));
+        ages.latest.remove_oldest_while(is_idle);
+    }
+
+    pub fn note_activity(&mut self, id: Id, now: i64) {
+        if let Some(ages) = &mut self.ages {
+            ages.latest.remove_key(self.main.key(id));
+            ages.latest.insert(self.main.key(id).clone(), now);
         }
     }
 

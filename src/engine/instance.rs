@@ -56,13 +56,16 @@ impl Instance {
         let wants_removes = matches!(&plan.body, Body::Select(select) if select.wants_removes() || select.join.is_some() || plan.feeds.iter().any(|feed| feed.window.is_some()));
         instance.feeds = plan.feeds.iter().map(|feed| FeedState::new(feed, wants_removes, &cx)).collect();
         match &plan.body {
-            Body::Select(select) | Body::Columnar(select, _) => instance.select = SelectState::new(select, &cx),
+            Body::Select(select) | Body::Columnar(select, _) => {
+                instance.select = SelectState::new(select, &cx);
+                instance.select.seed(&mut instance.feeds, &plan.feeds);
+            }
             Body::Context { .. } => instance.context = Some(Box::default()),
             Body::Variable { id, initial } => {
                 let variable = Variable { value: initial.eval(&cx.env()), before: Default::default() };
                 cx.commons.variables[*id].insert(partition.slot, variable);
             }
-            Body::Store { id, fill } => {
+            Body::Store { id, fill, .. } => {
                 let store = Store::new(&cx.commons.catalog.stores[*id], &cx.env());
                 cx.commons.stores[*id].insert(partition.slot, store);
                 if let Some((model, condition)) = fill {
@@ -99,6 +102,9 @@ impl Instance {
         }
         cx.filtering = false;
         while let Some(mut change) = self.feeds[0].next_change(feed, false, &cx) {
+            if select.gathers_matches(feed) {
+                self.feeds[0].gather(feed, false, &mut change, &cx);
+            }
             self.select.update(select, &mut change, &mut cx.seeing(&[], &self.feeds));
             self.feeds[0].recycle(change);
         }
@@ -125,7 +131,7 @@ impl Instance {
             self.subqueries
                 .iter_mut()
                 .zip(&plan.subqueries)
-                .for_each(|(state, subquery)| state.settle(subquery, timed, &cx));
+                .for_each(|(state, subquery)| state.settle(subquery, false, &cx));
         }
         let (subqueries, feeds) = (&self.subqueries, &mut self.feeds);
         // At one instant a plain window expires before output is due; a join, a pattern or a group's window, after.
@@ -142,14 +148,16 @@ impl Instance {
                 let mut changes = SmallVec::<[Delta; 2]>::new();
                 for (state, feed) in feeds.iter_mut().zip(&plan.feeds) {
                     let mut all = Delta::default();
-                    std::iter::from_fn(|| state.next_change(feed, timed, &cx.seeing(subqueries, &[])))
-                        .for_each(|change| all.append(change));
+                    state.gather(feed, timed, &mut all, &cx.seeing(subqueries, &[]));
                     changes.push(all);
                 }
                 self.select.update_join(select, join, &changes, &mut cx.seeing(subqueries, feeds));
             }
             Body::Select(select) | Body::Columnar(select, _) if !feeds.is_empty() => {
                 while let Some(mut change) = feeds[0].next_change(&plan.feeds[0], timed, &cx.seeing(subqueries, &[])) {
+                    if select.gathers_matches(&plan.feeds[0]) {
+                        feeds[0].gather(&plan.feeds[0], timed, &mut change, &cx.seeing(subqueries, &[]));
+                    }
                     self.select.update(select, &mut change, &mut cx.seeing(subqueries, feeds));
                     feeds[0].recycle(change);
                 }
@@ -175,10 +183,34 @@ impl Instance {
             }
             _ => {}
         }
+        // At one instant the statement's own streams expire before those of its subqueries.
+        for (state, subquery) in self.subqueries.iter_mut().zip(&plan.subqueries).filter(|_| timed) {
+            state.settle(subquery, true, &cx);
+        }
         if let (Body::Select(select), true) = (&plan.body, timed) {
-            self.select.on_time(select, &mut cx.seeing(subqueries, feeds));
+            self.select.on_time(select, &mut cx.seeing(&self.subqueries, feeds));
         }
         Vec::new()
+    }
+
+    /// A variable that one of its [watched conditions](Plan::watched_conditions) reads has been set.
+    pub fn on_variable(&mut self, plan: &Plan, statement: usize, commons: &mut Commons) {
+        let states = self.feeds.iter_mut().chain(self.subqueries.iter_mut().map(|subquery| &mut subquery.feed));
+        let feeds = plan.feeds.iter().chain(plan.subqueries.iter().map(|subquery| &subquery.feed));
+        for (state, window) in
+            states.zip(feeds).filter_map(|(state, feed)| state.window.as_mut().zip(feed.window.as_ref()))
+        {
+            state.on_variable(window, commons.now);
+        }
+        match &plan.body {
+            Body::Select(select) => {
+                self.with_state(plan, statement, commons, |state, cx| state.on_variable(select, cx))
+            }
+            Body::Store { id, .. } if let Some(store) = commons.stores[*id].get_mut(self.partition.slot) => {
+                store.on_variable(&commons.catalog.stores[*id], commons.now)
+            }
+            _ => {}
+        }
     }
 
     /// Runs part of the statement with all of its state to read.

@@ -34,7 +34,7 @@ struct Partition {
     history: Tuple,
 }
 
-#[derive(Serialize, Deserialize)]
+#[derive(Clone, Serialize, Deserialize)]
 struct Arrival {
     row: Value,
     number: u64,
@@ -67,14 +67,17 @@ impl Partial {
         longer
     }
 
-    /// How many rows each greedy state took.
-    fn greed(&self, plan: &Recognize) -> Vec<u32> {
-        let mut counts = vec![0; plan.states.len()];
-        self.runs
-            .iter()
-            .filter(|run| plan.states[run.0 as usize].greedy)
-            .for_each(|&(state, count)| counts[state as usize] += count);
-        counts
+    /// How well it suits the quantifier of each state: more is better.
+    fn greed(&self, plan: &Recognize) -> Vec<i64> {
+        let mut scores = vec![0; plan.states.len()];
+        for &(state, count) in &self.runs {
+            scores[state as usize] += i64::from(count) * i64::from(plan.states[state as usize].greed);
+        }
+        // As in Esper, the first row does not count against a reluctant quantifier.
+        if let Some(&(first, _)) = self.runs.first() {
+            scores[first as usize] -= i64::from(plan.states[first as usize].greed.min(0));
+        }
+        scores
     }
 }
 
@@ -121,6 +124,7 @@ impl Partition {
         let (mut longer, mut whole, mut ended) = (Vec::new(), Vec::new(), Vec::new());
         for partial in self.partials.iter().chain([&fresh]) {
             let next = if partial.runs.is_empty() { &plan.first } else { &plan.states[partial.state()].next };
+            let is_whole = !partial.runs.is_empty() && plan.states[partial.state()].accepts;
             for &state in next {
                 let (taker, variable) = (&plan.states[state], plan.states[state].variable);
                 let wanted = &plan.variables[variable];
@@ -129,7 +133,7 @@ impl Partition {
                     cx.env().on(streams).passes(&wanted.condition)
                 });
                 answers[variable] = Some(fits);
-                ended.extend((!fits && plan.or_terminated && !partial.runs.is_empty()).then_some(partial.begin));
+                ended.extend((!fits && plan.or_terminated && is_whole).then_some(partial.begin));
                 if fits && cx.can_hold(longer.len() * size_of::<Partial>()) {
                     whole.extend(taker.accepts.then(|| partial.taking(state)));
                     longer.extend((!taker.next.is_empty()).then(|| partial.taking(state)));
@@ -154,7 +158,7 @@ impl Partition {
             // The best match for each first row, and with `skip past last row` just the earliest.
             matches.sort_by_key(|found| found.begin);
             let best = |rivals: &[Partial]| {
-                rivals.iter().min_by_key(|found| Reverse((found.greed(plan), found.len()))).cloned()
+                rivals.iter().min_by_key(|found| Reverse((found.len(), found.greed(plan)))).cloned()
             };
             let wanted = if plan.skip == Skip::PastLast { 1 } else { usize::MAX };
             matches = matches.chunk_by(|a, b| a.begin == b.begin).filter_map(best).take(wanted).collect();
@@ -167,9 +171,11 @@ impl Partition {
                 Skip::ToNext => partial.begin > found.begin,
                 Skip::ToCurrent => true,
             };
+            if !plan.all_matches {
+                self.waiting.retain(survives);
+            }
             if skips {
                 self.partials.retain(survives);
-                self.waiting.retain(survives);
             }
         }
     }
@@ -227,18 +233,24 @@ impl Recognizer {
     }
 
     /// A row has left the window. The oldest takes its partial matches with it; after any other, the rows that are
-    /// left are matched again.
+    /// left are matched again. A whole match that waits for its interval outlives its oldest rows.
     fn withdraw(&mut self, plan: &Recognize, key: &[Value], row: &Value, streams: &mut [Value], cx: &Cx<'_>) {
         let Some(id) = self.partitions.find(key) else { return };
         let partition = &mut self.partitions[id];
-        match partition.rows.iter().position(|arrival| arrival.row.is(row)) {
-            Some(0) => partition.partials.retain(|partial| partial.begin > partition.rows[0].number),
-            Some(at) => {
-                let mut rows = std::mem::take(partition).rows;
-                rows.remove(at);
-                rows.into_iter().for_each(|arrival| _ = partition.advance(plan, arrival, streams, cx));
+        let Some(at) = partition.rows.iter().position(|arrival| arrival.row.is(row)) else { return };
+        let number = partition.rows[at].number;
+        let first = partition.partials.iter().map(|partial| partial.begin).min().unwrap_or(u64::MAX);
+        if first >= number {
+            partition.partials.retain(|partial| partial.begin > number);
+        } else {
+            let mut waiting = std::mem::take(&mut partition.waiting);
+            waiting.retain(|found| found.begin > number || partition.position(found.begin) + found.len() <= at);
+            partition.rows.remove(at);
+            let mut again = Partition::default();
+            for arrival in partition.rows.iter().filter(|arrival| arrival.number >= first) {
+                again.advance(plan, arrival.clone(), streams, cx);
             }
-            None => {}
+            *partition = Partition { waiting, rows: std::mem::take(&mut partition.rows), ..again };
         }
         if partition.trim() {
             self.partitions.remove(id);
@@ -252,7 +264,7 @@ impl Recognizer {
             let Some(id) = self.partitions.find(&key) else { continue };
             let partition = &mut self.partitions[id];
             let matches = partition.waiting.extract_if(.., |waiting| waiting.begin == begin).collect();
-            partition.report(plan, matches, true, cx, &mut out.new);
+            partition.report(plan, matches, !plan.all_matches, cx, &mut out.new);
             if partition.trim() {
                 self.partitions.remove(id);
             }

@@ -78,7 +78,7 @@ impl Routes {
                     routes.rewriters.push(statement);
                 } else if port.changes {
                     routes.consumers.push(target);
-                } else {
+                } else if port.owner != Owner::Window {
                     let mut own: Vec<_> = port
                         .conditions
                         .iter()

@@ -49,6 +49,12 @@ impl Store {
         }
     }
 
+    pub fn on_variable(&mut self, declared: &Declared, now: i64) {
+        if let (Some(state), StoreKind::Window { window, .. }) = (&mut self.window, &declared.kind) {
+            state.on_variable(window, now);
+        }
+    }
+
     /// The rows of a named window that its consumers know of, which an open batch's are not.
     pub fn released(&self, declared: &Declared) -> Events {
         match (&self.window, &declared.kind) {

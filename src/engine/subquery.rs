@@ -63,14 +63,43 @@ impl SubqueryState {
             Answer::Contains(lookup) => return self.contains(plan, lookup, sought.unwrap_or_default(), env, cx).into(),
             Answer::Exists => 1,
             Answer::Single => 2,
-            Answer::List => usize::MAX,
+            Answer::List | Answer::ListOrNull => usize::MAX,
         };
         let mut rows = self.rows(plan, wanted, env, cx);
         match plan.answer {
             Answer::Exists => Value::Bool(!rows.is_empty()),
             Answer::Single if rows.len() == 1 => rows.remove(0),
             Answer::Single => Value::Null,
+            Answer::ListOrNull if rows.is_empty() && !self.has_key(plan, env, cx) => Value::Null,
             _ => Value::list(rows),
+        }
+    }
+
+    /// Whether some row has the key that is asked for, whatever else `where` says of it.
+    fn has_key(&self, plan: &Subquery, env: &Env<'_>, cx: &Cx<'_>) -> bool {
+        let ((lookup, condition), mut found) = (&plan.keys, false);
+        if plan.results.kind != ResultKind::Plain {
+            return false;
+        }
+        self.candidates(plan, lookup, None, env, cx, &mut |event| {
+            found = env.on(from_ref(event)).passes(condition);
+            !found
+        });
+        found
+    }
+
+    fn candidates(
+        &self,
+        plan: &Subquery,
+        lookup: &Lookup,
+        last: Option<&Value>,
+        env: &Env<'_>,
+        cx: &Cx<'_>,
+        visit: &mut dyn FnMut(&Value) -> bool,
+    ) {
+        match plan.feed.origin {
+            Origin::Store(store) => cx.search_store(store, &plan.feed.condition, lookup, last, env, visit),
+            _ => self.events.search(lookup, last, env, |_, event| visit(event)),
         }
     }
 
@@ -84,14 +113,10 @@ impl SubqueryState {
         cx: &Cx<'_>,
         mut visit: impl FnMut(&Env<'_>) -> bool,
     ) {
-        let mut visit = |event: &Value| {
+        self.candidates(plan, lookup, last, env, cx, &mut |event| {
             let env = env.on(from_ref(event));
             !env.passes(&plan.condition) || visit(&env)
-        };
-        match plan.feed.origin {
-            Origin::Store(store) => cx.search_store(store, &plan.feed.condition, lookup, last, env, &mut visit),
-            _ => self.events.search(lookup, last, env, |_, event| visit(event)),
-        }
+        });
     }
 
     /// Its rows; it may stop once it has as many as are wanted.
@@ -135,7 +160,7 @@ impl SubqueryState {
             found
         };
         if sought.is_null() {
-            return self.rows(plan, 1, env, cx).is_empty().then_some(false);
+            return (!self.has_key(plan, env, cx)).then_some(false);
         }
         if has(&sought) { Some(true) } else { (!has(&Value::Null)).then_some(false) }
     }

@@ -141,7 +141,7 @@ impl Display for Expr {
                 select.fmt(f)
             }
             K::In { value, among: Among::List(items), negated } => {
-                write!(f, "{}{} in ({})", inner(value), not(negated), commas(items))
+                write!(f, "{}{} in ({})", inner(value), not(negated), Joined(items, ",", level))
             }
             K::Quantified { value, op, all, among: Among::List(items) } => {
                 write!(f, "{}{}{}({})", inner(value), op.symbol(), if *all { "all" } else { "any" }, commas(items))

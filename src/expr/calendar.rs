@@ -144,7 +144,11 @@ impl Part {
 
     /// A value out of range carries over, as in Java's lenient calendar.
     pub fn set(self, time: i64, value: i64) -> Option<i64> {
-        let steps = value.checked_sub(self.get(time)?.into())?;
+        let mut steps = value.checked_sub(self.get(time)?.into())?;
+        // The last days of December can lie in week 1, but the week that is set is one of their own year.
+        if self == Part::Week && self.get(time)? == 1 && Part::Month.get(time)? == 11 {
+            steps = steps.checked_sub(self.get(time - 7 * DAY)?.into())?;
+        }
         if self.length().months == 0 {
             return time.checked_add(steps.checked_mul(self.length().millis)?);
         }

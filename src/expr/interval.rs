@@ -37,8 +37,10 @@ pub(crate) fn relation(name: &'static str) -> Function {
             ("coincides", _) => near(a0, b0, 0) && near(a1, b1, 1),
             ("during" | "includes", []) => b0 < a0 && a1 < b1,
             ("during" | "includes", &[most]) => between(a0 - b0, 1, most) && between(b1 - a1, 1, most),
-            ("during" | "includes", &[least, most]) => between(a0 - b0, least, most) && between(b1 - a1, least, most),
-            ("during" | "includes", &[w, x, y, z]) => between(a0 - b0, w, x) && between(b1 - a1, y, z),
+            ("during" | "includes", &[least, most]) => {
+                between(a0 - b0, least.max(1), most) && between(b1 - a1, least, most)
+            }
+            ("during" | "includes", &[w, x, y, z]) => between(a0 - b0, w.max(1), x) && between(b1 - a1, y, z),
             ("finishes" | "finishedby", _) => b0 < a0 && near(a1, b1, 0),
             ("meets" | "metby", _) => near(a1, b0, 0),
             ("starts" | "startedby", _) => a1 < b1 && near(a0, b0, 0),

@@ -47,12 +47,12 @@ pub(crate) const METHODS: &[Method] = methods! {
     "Math.abs"(x: d) -> 'd' x.abs();
     "Math.max"(x: i, y: i) -> 'i' x.max(y);
     "Math.max"(x: l, y: l) -> 'l' x.max(y);
-    "Math.max"(x: f, y: f) -> 'f' x.max(y);
-    "Math.max"(x: d, y: d) -> 'd' if x.is_nan() || y.is_nan() { f64::NAN } else { x.max(y) };
+    "Math.max"(x: f, y: f) -> 'f' extreme(x.into(), y.into(), true) as f32;
+    "Math.max"(x: d, y: d) -> 'd' extreme(x, y, true);
     "Math.min"(x: i, y: i) -> 'i' x.min(y);
     "Math.min"(x: l, y: l) -> 'l' x.min(y);
-    "Math.min"(x: f, y: f) -> 'f' x.min(y);
-    "Math.min"(x: d, y: d) -> 'd' if x.is_nan() || y.is_nan() { f64::NAN } else { x.min(y) };
+    "Math.min"(x: f, y: f) -> 'f' extreme(x.into(), y.into(), false) as f32;
+    "Math.min"(x: d, y: d) -> 'd' extreme(x, y, false);
     "Math.round"(x: f) -> 'i' (f64::from(x) + 0.5).floor() as i32;
     "Math.round"(x: d) -> 'l' (x.floor() + f64::from(x - x.floor() >= 0.5)) as i64;
     "Math.floorDiv"(x: i, y: i) -> 'i' floor_div(x.into(), y.into())? as i32;
@@ -324,4 +324,13 @@ pub(crate) fn format(args: &[Value]) -> Option<Value> {
         rest = &after[1..];
     }
     bounded(out.len()).map(|()| (out + rest).into())
+}
+
+/// As in Java, NaN wins, and the negative zero is less than the positive one.
+fn extreme(x: f64, y: f64, max: bool) -> f64 {
+    match x.is_nan() || y.is_nan() {
+        true => f64::NAN,
+        false if x.total_cmp(&y).is_gt() == max => x,
+        false => y,
+    }
 }

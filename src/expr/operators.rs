@@ -197,25 +197,42 @@ pub(crate) fn concatenation() -> Function {
 /// How the name of a range that is not negated starts, by which indexes know it.
 pub(crate) const WITHIN: &str = "within";
 
-/// `between` and `in [a:b)`. The bounds may come in either order, and a null makes it false even when negated.
-pub(crate) fn range(closed: [bool; 2], negated: bool) -> Function {
+/// `between` and `in [a:b)`. The bounds may come in either order. A null value is neither within nor outside.
+/// With a null bound, a negated range is true unless it is `correlated`: Esper then answers it from an index.
+pub(crate) fn range(closed: [bool; 2], negated: bool, correlated: bool) -> Function {
     let within = move |args: &[Value]| {
         let [value, low, high] = args else { return None };
         let (low, high) = if compare(Comparison::Greater, low, high)? { (high, low) } else { (low, high) };
         let below = |closed| if closed { Comparison::LessOrEqual } else { Comparison::Less };
         Some((compare(below(closed[0]), low, value)? && compare(below(closed[1]), value, high)?) != negated)
     };
-    Function::new(&format!("{} {closed:?}", if negated { "outside" } else { WITHIN }), move |args| {
-        Some(within(args).unwrap_or(false).into())
+    Function::new(&format!("{} {closed:?} {correlated}", if negated { "outside" } else { WITHIN }), move |args| {
+        Some(within(args).unwrap_or(negated && !correlated && !args[0].is_null()).into())
     })
 }
 
+/// What `any` and `all` answer when there is nothing to compare with.
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub(crate) enum Empty {
+    Unknown,
+    /// `any` is false and `all` is true.
+    Decides,
+    /// The same, but a null is unknown beside a list, even an empty one.
+    OfSubquery,
+}
+
 /// Compares the first argument with `any` or `all` of the others. Those marked in `spread` are collections.
-/// With nothing to compare, it is unknown unless `empty_decides`, as it does for `in` and for a subquery.
-pub(crate) fn quantified(op: Comparison, all: bool, spread: Vec<bool>, empty_decides: bool) -> Function {
-    Function::new(&format!("quantified {op:?} {all} {spread:?} {empty_decides}"), move |args| {
+pub(crate) fn quantified(op: Comparison, all: bool, spread: Vec<bool>, empty: Empty) -> Function {
+    Function::new(&format!("quantified {op:?} {all} {spread:?} {empty:?}"), move |args| {
         let (value, others) = args.split_first()?;
         let (mut any_known, mut any_unknown) = (false, false);
+        if value.is_null()
+            && others
+                .iter()
+                .any(|other| matches!(other, Value::Event(_)) || (empty == Empty::OfSubquery && !other.is_null()))
+        {
+            return None;
+        }
         for (other, spread) in others.iter().zip(&spread) {
             let keys;
             let items = match other {
@@ -236,7 +253,8 @@ pub(crate) fn quantified(op: Comparison, all: bool, spread: Vec<bool>, empty_dec
             }
         }
         // Esper's `< any` and `> any` pass over nulls.
-        let decided = if any_unknown { any_known && !op.is_equality() && !all } else { any_known || empty_decides };
+        let decided =
+            if any_unknown { any_known && !op.is_equality() && !all } else { any_known || empty != Empty::Unknown };
         decided.then_some(all.into())
     })
 }

@@ -4,7 +4,7 @@
 use std::sync::Arc;
 
 use super::catalog::{Context, ContextLevel, ContextProperty, Share, Space};
-use super::model::{Body, Capture, Level, Node, Origin, Owner, Pattern, Replay, Timer};
+use super::model::{Body, Capture, Level, Node, Origin, Owner, Pattern, Port, Replay, Timer};
 use super::pattern::Draft;
 use super::scope::{Place, Scope, Source, Typed};
 use super::{Planned, Planner};
@@ -57,6 +57,22 @@ impl Planner<'_> {
             );
         }
         conditions
+    }
+
+    /// A named window's rows are divided as the events that it is modelled on are, whoever inserts them. If a level
+    /// does not divide those, the window gets no port, and a row stays in the partition that inserts it.
+    pub(super) fn divide_window(&mut self, stream: usize, model: &EventType) -> Option<Expr> {
+        let divides =
+            |level: &ContextLevel| level.shares.is_empty() || level.shares.iter().any(|(name, _)| model.is_a(name));
+        if self.context.is_none() || !self.levels().iter().all(divides) {
+            return None;
+        }
+        let (conditions, partition_key) = Default::default();
+        let mut port = Port { stream, conditions, partition_key, changes: false, owner: Owner::Window, filter: 0 };
+        let conjuncts = self.partition_conditions(model);
+        port.absorb(conjuncts.clone());
+        self.ports.push(port);
+        Expr::all(conjuncts)
     }
 
     /// A statement in a keyed context that reads none of its streams is surely a mistake.

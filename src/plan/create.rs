@@ -83,12 +83,13 @@ impl Planner<'_> {
 
     pub(super) fn named_window(&mut self, window: &ast::Window) -> Result<Planned> {
         let name = &window.name;
-        let (mut variant, mut fill) = (None, None);
+        let (mut variant, mut fill, mut like) = (None, None, None);
         let ty = match &window.like {
             None => event_type(&name.text, self.declared_fields(&window.columns)?)?,
             Some((items, model)) => {
                 let stream = self.require(Space::Stream, model)?;
                 let found = self.catalog.streams[stream].clone();
+                like = Some(found.ty.clone());
                 let scope = Scope::of([Source::new(None, Place::stream(0, &found.ty))]);
                 if let Some(condition) = &window.fill {
                     let Some(store) = found.store else {
@@ -120,7 +121,8 @@ impl Planner<'_> {
             context: self.context,
             kind: StoreKind::Window { stream, window: kept },
         }));
-        Ok((Body::Store { id, fill }, Some(ty)))
+        let belongs = self.divide_window(stream, like.as_deref().unwrap_or(&ty));
+        Ok((Body::Store { id, fill, belongs }, Some(ty)))
     }
 
     pub(super) fn table(&mut self, name: &Name, columns: &[ast::TableColumn]) -> Result<Planned> {
@@ -150,7 +152,7 @@ impl Planner<'_> {
             context: self.context,
             kind: StoreKind::Table(table),
         }));
-        Ok((Body::Store { id, fill: None }, Some(ty)))
+        Ok((Body::Store { id, fill: None, belongs: None }, Some(ty)))
     }
 
     /// A column such as `sum(long)`, whose arguments are types, or `sorted(bytes) @type(Metric)`.

@@ -58,6 +58,7 @@ impl Planner<'_> {
         }
         let (window, source) = self.windows(views, stream.views.union, Source::new(alias, place))?;
         if window.as_ref().is_some_and(|window| {
+            let window = if let Window::Grouped(_, inner) = window { inner } else { window };
             !matches!(
                 (&feed.origin, window),
                 (Origin::Events | Origin::Pattern(_), _) | (Origin::Changes(_), Window::Statistics(None, _))

@@ -45,6 +45,11 @@ impl Planner<'_> {
             {
                 refuse!(on.span, "`on` relates the stream just joined to one stream before it");
             }
+            let is_equality = |part: &Expr| matches!(part, Expr::Compare(Comparison::Equal | Comparison::Is, _));
+            if let Some(on) = join.on.as_ref().filter(|_| !conjuncts.iter().all(is_equality)) {
+                return Err(Problem::new(on.span, "`on` takes only equalities, joined by `and`")
+                    .help("put other conditions in `where`"));
+            }
             let earlier = if other == 0 { at } else { other.trailing_zeros() as usize };
             edges.push(Edge { streams: [earlier, at + 1], keeps: [join.keeps_left, join.keeps_right], conjuncts });
         }
@@ -84,6 +89,13 @@ impl Planner<'_> {
         }
         let with_tables = self.feeds.iter().filter(|feed| !matches!(feed.origin, Origin::Store(_))).count() == 1;
         for (stream, feed) in select.from.iter().zip(&self.feeds) {
+            if matches!(&feed.origin, Origin::Pattern(pattern) if pattern.suppress_overlapping || pattern.discard_partials)
+            {
+                refuse!(
+                    stream.span,
+                    "a pattern in a join takes no @SuppressOverlappingMatches or @DiscardPartialsOnMatch"
+                );
+            }
             if stream.unidirectional && (feed.window.is_some() || matches!(feed.origin, Origin::Store(_))) {
                 refuse!(
                     stream.span,

@@ -1,6 +1,7 @@
 //! Syntax tree to typed plan: names, types, keys and indexes, and lints.
 
 mod aggregates;
+mod annotations;
 mod bind;
 pub(crate) mod catalog;
 mod context;
@@ -27,8 +28,8 @@ use std::sync::Arc;
 use catalog::{Catalog, Space, Symbol};
 use model::{Body, Feed, Owner, Plan, Port, Subquery};
 
-use crate::epl::ast::{self, ExprKind, Name};
-use crate::epl::{self, Problem, Result, Span, refuse};
+use crate::epl::ast::{self, Name};
+use crate::epl::{self, Problem, Result, Span};
 use crate::expr::EventType;
 
 /// A catalog of just the built-in streams.
@@ -37,24 +38,6 @@ pub(crate) fn built_in() -> Catalog {
     module(include_str!("builtin.epl"), &mut catalog).expect("the built-in streams are valid EPL");
     catalog
 }
-
-/// Annotations that describe a statement, or that only mean something to Java.
-const IGNORED_ANNOTATIONS: [&str; 14] = [
-    "public",
-    "protected",
-    "private",
-    "buseventtype",
-    "Hint",
-    "Description",
-    "Tag",
-    "Audit",
-    "NoLock",
-    "IterableUnbound",
-    "EventRepresentation",
-    "JsonSchema",
-    "JsonSchemaField",
-    "AvroSchemaField",
-];
 
 /// Plans a module's statements, adding what they declare to the catalog. After a mistake the catalog is not to be used.
 pub(crate) fn module(text: &str, catalog: &mut Catalog) -> Result<Vec<Plan>> {
@@ -133,10 +116,11 @@ impl<'a> Planner<'a> {
 
     fn plan(mut self) -> Result<Plan> {
         let statement = self.statement;
-        let (name, priority, drops) = annotations(&statement.annotations)?;
+        let (name, priority, drops) = annotations::read(&statement.annotations)?;
         if let Some(context) = &statement.context {
             self.context = Some(self.require(Space::Context, context)?);
         }
+        self.warn_of_ignored_annotations();
         let (body, output) = self.body()?;
         self.check_partitioned_streams()?;
         self.uses.sort();
@@ -221,26 +205,4 @@ impl<'a> Planner<'a> {
     fn warn(&mut self, span: Span, message: &str, help: &str) {
         self.warnings.push(*Problem::new(span, message).help(help));
     }
-}
-
-/// A statement's name, its priority, and whether it drops events.
-fn annotations(annotations: &[ast::Annotation]) -> Result<(Option<Arc<str>>, Option<i32>, bool)> {
-    let (mut name, mut priority, mut drops) = (None, None, false);
-    for ast::Annotation { name: kind, values } in annotations {
-        match (kind.lower().as_str(), &values.iter().map(|(_, value)| &value.kind).collect::<Vec<_>>()[..]) {
-            ("name", [ExprKind::Text(text)]) if !text.trim().is_empty() => name = Some(text.trim().into()),
-            ("name", _) => refuse!(kind.span, "@name takes one string, as in @name('link_down')"),
-            ("priority", [ExprKind::Int(level)]) => priority = Some(*level),
-            ("priority", _) => refuse!(kind.span, "@Priority takes one whole number"),
-            ("drop", _) => drops = true,
-            _ if IGNORED_ANNOTATIONS.iter().any(|known| kind.is(known)) => {}
-            _ => {
-                let known = IGNORED_ANNOTATIONS.into_iter().chain(["name", "Priority", "Drop"]);
-                return Err(
-                    Problem::new(kind.span, format!("no annotation is named `{kind}`")).suggest(&kind.text, known)
-                );
-            }
-        }
-    }
-    Ok((name, priority, drops))
 }

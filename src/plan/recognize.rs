@@ -52,7 +52,7 @@ impl Automaton {
         }
         if let (true, &[state]) = (single, &body.first[..]) {
             // Esper ranks by `?` and `*`, but not by `+`.
-            self.states[state].greedy = greedy && optional;
+            self.states[state].greed = i32::from(optional) * if greedy { 1 } else { -1 };
         }
         Strand { optional: body.optional || optional, ..body }
     }
@@ -181,7 +181,7 @@ impl Planner<'_> {
                     Some((_, many)) => *many |= repeated,
                     None => automaton.variables.push((name.clone(), repeated)),
                 }
-                automaton.states.push(RowState { variable, next: Vec::new(), accepts: false, greedy: false });
+                automaton.states.push(RowState { variable, next: Vec::new(), accepts: false, greed: 0 });
                 Strand {
                     first: vec![automaton.states.len() - 1],
                     last: vec![automaton.states.len() - 1],

@@ -52,13 +52,18 @@ impl Planner<'_> {
             (recognize, scope, departures) = (Some(plan), Scope::of([source]), Departures::Never);
         }
         let mut condition = self.optional_condition(select.condition.as_ref(), &scope)?;
+        let where_looks_back = self.layouts.iter().any(|layout| !layout.projection.priors.is_empty());
         let join = self.join(select, &scope, &mut condition)?;
         let selected = self.results(select, &scope, departures)?;
         let mut rate = select.output.as_ref().map(|output| self.output_rate(output)).transpose()?;
         rate.iter_mut().filter(|_| select.from.is_empty()).for_each(|rate| rate.keep = ast::Keep::Snapshot);
-        let (results, insert) = (selected.results, selected.insert);
+        let (mut results, insert) = (selected.results, selected.insert);
+        self.apply_hints(&mut results.aggregation, departures)?;
+        if recognize.is_some() && self.hint("iterate_only").is_some() {
+            condition = Some(Expr::constant(false));
+        }
         let mut plan = Select { join, recognize, condition, results, rate, direction: select.direction, insert };
-        if let ([stream], true) = (&select.from[..], self.is_plain_stream(&plan)) {
+        if let ([stream], true) = (&select.from[..], self.is_plain_stream(&plan) && !where_looks_back) {
             self.move_condition_to_filter(select, stream, &mut plan)?;
             if let Some(columns) = self.columns_from_batch(select, stream, &plan)? {
                 return Ok((Body::Columnar(plan.into(), columns), Some(selected.ty)));
@@ -67,12 +72,12 @@ impl Planner<'_> {
         Ok((Body::Select(plan.into()), Some(selected.ty)))
     }
 
-    /// Whether the statement takes single events of one type, and does not look back at earlier ones.
+    /// Whether the statement takes single events of one type.
     fn is_plain_stream(&self, plan: &Select) -> bool {
         let [feed] = &self.feeds[..] else { return false };
         let projection = &self.layouts[feed.projection].projection;
         let direct = matches!(feed.origin, Origin::Events) && feed.window.is_none() && feed.contained.is_empty();
-        direct && plan.recognize.is_none() && projection.extract.is_none() && projection.priors.is_empty()
+        direct && plan.recognize.is_none() && projection.extract.is_none()
     }
 
     fn arriving_scope(&self, stream: &ast::Stream) -> Scope {
@@ -112,6 +117,7 @@ impl Planner<'_> {
             && results.having.is_none()
             && results.limit.is_none()
             && plan.rate.is_none();
+        let bare = bare && self.layouts[self.feeds[0].projection].projection.priors.is_empty();
         let unconditional = plan.condition.is_none() && self.feeds[0].condition.is_none() && self.context.is_none();
         let listened = plan.direction != Direction::Removes && plan.insert.is_none();
         if !(bare && unconditional && listened && Reads { streams: 0, ..results.row.reads() }.nothing()) {

@@ -24,8 +24,8 @@ impl Planner<'_> {
         Ok((Expr::Subquery(id, None), ty))
     }
 
-    pub(super) fn list_subquery(&mut self, select: &ast::Select, scope: &Scope) -> Result<Typed> {
-        let (id, ty) = self.subquery(select, scope, Answer::List, false)?;
+    pub(super) fn list_subquery(&mut self, select: &ast::Select, scope: &Scope, answer: Answer) -> Result<Typed> {
+        let (id, ty) = self.subquery(select, scope, answer, false)?;
         Ok((Expr::Subquery(id, None), ty.list()))
     }
 
@@ -38,15 +38,22 @@ impl Planner<'_> {
         Ok((Expr::Subquery(id, None), ty).into())
     }
 
-    /// All of a subquery's rows, which is null if it has none.
     pub(super) fn as_list(&mut self, id: usize, row: Type) -> Typed {
-        self.subqueries[id].answer = Answer::List;
-        let unless_empty = Function::new("unless empty", |args| args[0].as_list()?.first().map(|_| args[0].clone()));
-        (unless_empty.of(vec![Expr::Subquery(id, None)]), row.list())
+        let Subquery { feed, results, answer, .. } = &mut self.subqueries[id];
+        // Esper gives a table's column as a list even if it has no rows.
+        let is_column =
+            matches!(feed.origin, Origin::Store(_)) && results.kind == ResultKind::Plain && row.event().is_none();
+        *answer = if is_column { Answer::List } else { Answer::ListOrNull };
+        (Expr::Subquery(id, None), row.list())
     }
 
-    /// A named window's name before a list's method stands for its rows.
-    pub(super) fn window_as_list(&mut self, name: &Name, scope: &Scope) -> Result<Option<Typed>> {
+    /// A named window's name before a list's method stands for its rows, or for those that meet some conditions.
+    pub(super) fn window_as_list(
+        &mut self,
+        name: &Name,
+        conditions: &[ast::Expr],
+        scope: &Scope,
+    ) -> Result<Option<Typed>> {
         let is_window = self
             .catalog
             .find(Space::Stream, &name.text)
@@ -64,7 +71,13 @@ impl Planner<'_> {
             unidirectional: false,
         };
         let items = vec![ast::Item { value: ast::Expr { kind: K::Star(None), span }, alias: None }];
-        self.list_subquery(&ast::Select { span, items, from: vec![stream], ..ast::Select::default() }, scope).map(Some)
+        let condition = (!conditions.is_empty()).then(|| ast::Expr { kind: K::And(conditions.to_vec()), span });
+        self.list_subquery(
+            &ast::Select { span, items, from: vec![stream], condition, ..ast::Select::default() },
+            scope,
+            Answer::List,
+        )
+        .map(Some)
     }
 
     pub(super) fn in_subquery(&mut self, value: &ast::Expr, select: &ast::Select, scope: &Scope) -> Result<Expr> {
@@ -75,7 +88,7 @@ impl Planner<'_> {
         let (selected, sought) = (pair.remove(1), pair.remove(0));
         let results = &subquery.results;
         if results.kind != ResultKind::Plain || results.having.is_some() || !selected.reads().only_stream(0) {
-            return Ok(operators::quantified(Comparison::Equal, false, vec![true], true)
+            return Ok(operators::quantified(Comparison::Equal, false, vec![true], operators::Empty::OfSubquery)
                 .of(vec![sought, Expr::Subquery(id, None)]));
         }
         let key = IndexKey::new(0, [&subquery.lookup.key.equal[..], &[selected]].concat(), None);
@@ -108,14 +121,7 @@ impl Planner<'_> {
         let scope = Scope { outer: Some(Rc::new(outer.clone())), ..Scope::of([source]) };
         let mut conjuncts =
             self.optional_condition(select.condition.as_ref(), &scope)?.map(Expr::into_conjuncts).unwrap_or_default();
-        // Esper answers a correlated `=` from its index alone, where null finds null.
-        for part in &mut conjuncts {
-            if equality(part, |reads: Reads| reads.only_stream(0), |reads| reads.streams == 0 && reads.outer).is_some()
-                && let Expr::Compare(op, _) = part
-            {
-                *op = Comparison::Is;
-            }
-        }
+        let keys = property_keys(&conjuncts);
         let lookup = lookup(&conjuncts, 0, 0);
         let unbounded = feed.departures() == Departures::Never;
         let is_key =
@@ -124,6 +130,13 @@ impl Planner<'_> {
         let selected = self.results(select, &scope, feed.departures())?;
         (self.owner, self.collector) = (owner, collector);
         let mut results = selected.results;
+        // Esper takes the rows that a correlated `=` selects from its index alone, where null finds null.
+        if results.kind == ResultKind::Plain && !matches!(answer, Answer::Exists) {
+            conjuncts
+                .iter_mut()
+                .filter(|part| part.reads().outer && is_on_a_property(part))
+                .for_each(let_null_equal_null);
+        }
         let aggregates = || results.aggregation.groupings.iter().flat_map(|grouping| &grouping.aggregates);
         if aggregates().any(|aggregate| aggregate.value.reads().outer)
             || results.aggregation.groupings[0].keys.iter().any(|key| key.reads().outer)
@@ -172,7 +185,34 @@ impl Planner<'_> {
             }
             _ => {}
         }
-        self.subqueries.push(Subquery { feed, lookup, condition, results, answer, running });
+        self.subqueries.push(Subquery { feed, lookup, condition, results, answer, keys, running });
         Ok((id, ty))
     }
+}
+
+/// Whether an index on a plain property of the subquery's stream answers this condition.
+fn is_on_a_property(part: &Expr) -> bool {
+    let key = lookup(std::slice::from_ref(part), 0, 0).key;
+    key.equal.iter().chain(&key.ordered).any(|key| {
+        matches!(if let Expr::Cast(inner, _) = key { inner } else { key }, Expr::Slot(..) | Expr::Member(..))
+    })
+}
+
+fn is_equality(part: &Expr) -> bool {
+    matches!(part, Expr::Compare(Comparison::Equal | Comparison::Is, _))
+}
+
+fn let_null_equal_null(part: &mut Expr) {
+    if let Expr::Compare(op @ Comparison::Equal, _) = part {
+        *op = Comparison::Is;
+    }
+}
+
+/// The equalities on plain properties, or if there are none the ranges.
+fn property_keys(conjuncts: &[Expr]) -> (Lookup, Option<Expr>) {
+    let (equalities, ranges): (Vec<_>, Vec<_>) =
+        conjuncts.iter().filter(|part| is_on_a_property(part)).cloned().partition(is_equality);
+    let mut keys = if equalities.is_empty() { ranges } else { equalities };
+    keys.iter_mut().for_each(let_null_equal_null);
+    (lookup(&keys, 0, 0), Expr::all(keys))
 }

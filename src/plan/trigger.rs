@@ -108,7 +108,7 @@ impl Planner<'_> {
         }
         self.writes.extend(self.catalog.find(Space::Stream, &target.store.text));
         let row = Source::new(target.alias.as_ref(), Place::stream(0, &found.ty));
-        let scope = Scope { first_wins: true, ..Scope::of(std::iter::once(row).chain(trigger)) };
+        let scope = Scope::of(std::iter::once(row).chain(trigger));
         let condition = self.optional_condition(target.condition.as_ref(), &scope)?;
         let lookup = lookup(&condition.clone().map(Expr::into_conjuncts).unwrap_or_default(), 0, 0b10);
         Ok((Rows { store, lookup, condition }.into(), scope, found.ty.clone()))
@@ -149,7 +149,8 @@ impl Planner<'_> {
             let column = store.ty.shape.find(name);
             aggregates.iter().position(|aggregate| Some(aggregate.column) == column)
         };
-        let mut scope = scope.clone();
+        // In an assignment a property that both have means the row's.
+        let mut scope = Scope { first_wins: true, ..scope.clone() };
         scope.sources.push(Source::tag("initial", Place::stream(2, &store.ty)));
         let (mut resets, mut plain, mut variables) = (Vec::new(), Vec::new(), Vec::new());
         for assignment in assignments {
@@ -225,6 +226,7 @@ impl Planner<'_> {
     ) -> Result<Vec<(usize, Expr)>> {
         let plan = |assignment: &ast::Assignment| {
             let path = if let K::Index(path, _) = &assignment.target.kind { path } else { &assignment.target };
+            let (path, field) = if let K::Member(of, field) = &path.kind { (&**of, Some(field)) } else { (path, None) };
             let Some(name) = path.as_name() else { refuse!(path.span, "expected a variable") };
             let id = self.require(Space::Variable, name)?;
             let variable = self.catalog.variables[id].clone();
@@ -232,7 +234,19 @@ impl Planner<'_> {
             if variable.constant {
                 refuse!(name.span, "`{name}` is a constant");
             }
-            Ok((id, self.assigned(assignment, (Expr::Variable(id), variable.ty.clone()), scope)?))
+            let Some(field) = field else {
+                return Ok((id, self.assigned(assignment, (Expr::Variable(id), variable.ty.clone()), scope)?));
+            };
+            let Some((field, ty)) = variable.ty.event().and_then(|ty| ty.field(&field.text)) else {
+                refuse!(field.span, "`{name}` has no property `{field}`")
+            };
+            let value =
+                self.assigned(assignment, (Expr::Member(Expr::Variable(id).into(), field.clone()), ty), scope)?;
+            let with = Function::new(&format!("with {}", field.name), move |args| {
+                let row = args[0].as_row()?;
+                Some(row.with(row.shape()?.position(&field)?, args[1].clone()).into())
+            });
+            Ok((id, with.of(vec![Expr::Variable(id), value])))
         };
         assignments.iter().map(plan).collect()
     }

@@ -123,14 +123,18 @@ impl Planner<'_> {
                 let (statistics, place) = self.statistics(call, &scope, group)?;
                 parts = vec![Window::Statistics(combine(parts).map(Box::new), statistics)];
                 *source = Source { place, windowed: false, ..source.clone() };
-            } else if matches!(parts.first(), Some(Window::Statistics(..))) {
-                refuse!(
-                    call.name.span,
-                    "a window cannot follow statistics; insert them into a stream, and put the window on that"
+            } else if let Some(Window::Statistics(_, statistics)) = parts.first_mut() {
+                statistics.then = Some(
+                    match statistics.then.take() {
+                        None => self.window(call, &scope)?,
+                        Some(earlier) => Window::Intersection(vec![*earlier, self.window(call, &scope)?]),
+                    }
+                    .into(),
                 );
             } else {
                 parts.push(self.window(call, &scope)?);
-                source.windowed = parts.len() == 1;
+                source.windowed =
+                    matches!(&parts[..], [only] if !matches!(only, Window::Unique(_) | Window::FirstUnique(_)));
             }
         }
         if !union && parts.iter().filter(|part| part.is_batch()).count() > 1 {
@@ -275,7 +279,9 @@ impl Planner<'_> {
             (Name { text: name.to_owned(), span: call.name.span }, ty)
         };
         let (mut fields, mut extras): (Vec<_>, _) = (names.split_whitespace().map(field).collect(), Vec::new());
-        for extra in call.args[arity..].iter().chain(group.into_iter().flat_map(|group| &group.args)) {
+        let keys = group.map_or(&[][..], |group| &group.args);
+        let is_key = |extra: &&ast::Expr| keys.iter().any(|key| key.to_string() == extra.to_string());
+        for extra in call.args[arity..].iter().filter(|extra| !is_key(extra)).chain(keys) {
             let values = match extra.kind {
                 K::Star(None) => self.spread(&scope.sources[0].place, extra.span),
                 _ => vec![(Name { text: extra.to_string(), span: extra.span }, self.bind(extra, scope)?)],
@@ -288,6 +294,14 @@ impl Planner<'_> {
             }
         }
         let ty = Arc::new(event_type("", fields)?);
-        Ok((Statistics { kind, inputs, extras, shape: ty.shape.clone() }, Place::stream(0, &ty)))
+        let keys = ty
+            .shape
+            .fields
+            .iter()
+            .rev()
+            .take(extras.len())
+            .take_while(|name| keys.iter().any(|key| key.to_string() == **name))
+            .count();
+        Ok((Statistics { kind, inputs, extras, shape: ty.shape.clone(), keys, then: None }, Place::stream(0, &ty)))
     }
 }

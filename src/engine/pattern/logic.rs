@@ -9,6 +9,8 @@ use crate::plan::model::{Node, Timer, Wait};
 /// Parts that turn true as they start call one another; a pattern that goes deeper than this never stops.
 const MAX_DEPTH: usize = 400;
 
+const UNBOUNDED: i64 = i64::MIN;
+
 impl Run<'_, '_> {
     fn memory(&mut self, id: Id) -> &mut Memory {
         self.machine.instances[id].memory.get_or_insert_default()
@@ -20,6 +22,14 @@ impl Run<'_, '_> {
 
     fn number(&self, id: Id, expr: &Option<Expr>) -> Option<i64> {
         self.with_tags(id, |env| expr.as_ref()?.eval(env).as_long())
+    }
+
+    /// A repetition's bounds, as they were when it started.
+    fn bounds(&self, id: Id, bounds: [&Option<Expr>; 2]) -> [Option<i64>; 2] {
+        match self.machine.instances[id].memory.as_ref().map(|memory| &memory.counts[..]) {
+            Some(&[low, high]) => [low, high].map(|bound| (bound != UNBOUNDED).then_some(bound)),
+            _ => bounds.map(|bound| self.number(id, bound)),
+        }
     }
 
     fn children(&self, id: Id) -> impl Iterator<Item = u32> {
@@ -76,7 +86,11 @@ impl Run<'_, '_> {
                 }
             }
             Node::Sequence(steps) => self.start_part(this, steps[0].0),
-            Node::Repeat { body, until, .. } => {
+            Node::Repeat { low, high, body, until, .. } => {
+                if [low, high].into_iter().flatten().any(|bound| bound.as_const().is_none()) {
+                    let bounds = [low, high].map(|bound| self.number(this.0, bound).unwrap_or(UNBOUNDED));
+                    self.memory(this.0).counts.extend(bounds);
+                }
                 until.iter().chain([body]).for_each(|&part| self.start_part(this, part))
             }
             Node::Guard { body, within, .. } => {
@@ -189,7 +203,7 @@ impl Run<'_, '_> {
             Node::Or(_) => self.turn_true(parent, tags, done),
             Node::Repeat { until, .. } if *until == Some(part) => self.finish_repeat(this, tags),
             Node::Repeat { low, high, body, until, tags: repeated, watched } => {
-                let (low, high) = (self.number(parent, low), self.number(parent, high));
+                let [low, high] = self.bounds(parent, [low, high]);
                 let matches = &mut self.memory(parent).matches;
                 matches.resize_with(1, Vec::new);
                 if high.is_none_or(|high| (matches[0].len() as i64) < high) {
@@ -320,12 +334,13 @@ impl Run<'_, '_> {
 
     /// Turns the repetitions' tags into arrays.
     fn finish_repeat(&mut self, this: Handle, mut tags: Tags) {
-        let Node::Repeat { low, tags: repeated, .. } = &self.plan.nodes[self.machine.instances[this.0].node as usize]
+        let Node::Repeat { low, high, tags: repeated, .. } =
+            &self.plan.nodes[self.machine.instances[this.0].node as usize]
         else {
             return;
         };
         let matches = self.memory(this.0).matches.pop().unwrap_or_default();
-        if self.number(this.0, low).is_some_and(|low| (matches.len() as i64) < low) {
+        if self.bounds(this.0, [low, high])[0].is_some_and(|low| (matches.len() as i64) < low) {
             return self.turn_false(this.0);
         }
         repeated.iter().for_each(|&tag| tags.set(tag, array_of(&matches, tag)));

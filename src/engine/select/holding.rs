@@ -56,6 +56,7 @@ impl Held {
             }
             _ => {}
         }
+        let mut left = Keyed::default();
         process(select, groups, &change, cx, |moment, maker, streams, group| {
             let key = group.map(|id| maker.groups.key(id).clone()).unwrap_or_default();
             match (keep, kind.is_per_event(), moment) {
@@ -68,6 +69,8 @@ impl Held {
                         self.rows.old.push(old);
                         self.groups[id].1 = true;
                     }
+                    // Sorted output tries only the first.
+                    self.groups[id].1 |= !maker.plan.order.is_empty();
                 }
                 (Keep::Last, true, Moment::Arrived | Moment::Left) if moment == Moment::Arrived || removes => {
                     let row = maker.row(streams, group, moment == Moment::Arrived);
@@ -79,12 +82,11 @@ impl Held {
                     self.rows.new.extend(maker.row(streams, group, true));
                 }
                 (Keep::All, true, Moment::Left) => {
-                    let id = self.groups.find_or_insert(key, || (streams.into(), true));
-                    self.groups[id].1 = true;
-                    // As in Esper, a departure repeats its group's row, unless the output is sorted.
-                    self.rows.new.extend(
-                        maker.plan.order.is_empty().then(|| maker.row(&self.groups[id].0, group, true)).flatten(),
-                    );
+                    // As in Esper, departures repeat their group's row once, unless the output is sorted.
+                    let repeats = maker.plan.order.is_empty() && left.insert(key.clone(), ()).is_none();
+                    let id = self.groups.find_or_insert(key, || (streams.into(), false));
+                    self.groups[id].1 |= repeats;
+                    self.rows.new.extend(repeats.then(|| maker.row(&self.groups[id].0, group, true)).flatten());
                     self.rows.old.extend(removes.then(|| maker.row(streams, group, false)).flatten());
                 }
                 _ => {}

@@ -13,13 +13,15 @@ use super::NEVER;
 use super::collections::RowSet;
 use super::commons::Cx;
 use super::delta::{Delta, Events};
+use super::feed::FeedState;
 use super::groups::Groups;
 use super::join::{Joiner, join};
 use super::outbox::Kind;
 use super::recognize::Recognizer;
+use super::window::WindowState;
 use crate::epl::ast::{Direction, Keep};
 use crate::expr::Value;
-use crate::plan::model::{Join, ResultKind, Select, Window};
+use crate::plan::model::{Feed, Join, ResultKind, Select, Window};
 
 #[derive(Default, Serialize, Deserialize)]
 pub(super) struct SelectState {
@@ -86,6 +88,17 @@ impl SelectState {
         }
     }
 
+    /// In a join, statistics have a row before their first event.
+    pub fn seed(&mut self, states: &mut [FeedState], feeds: &[Feed]) {
+        for (side, (state, feed)) in self.sides.iter_mut().zip(states.iter_mut().zip(feeds)) {
+            if let (Some(WindowState::Statistics(state)), Some(Window::Statistics(_, plan))) =
+                (&mut state.window, &feed.window)
+            {
+                state.seed(plan).into_iter().for_each(|row| _ = side.insert(row));
+            }
+        }
+    }
+
     /// A change of the statement's only stream.
     #[inline]
     pub fn update(&mut self, plan: &Select, change: &mut Delta, cx: &mut Cx<'_>) {
@@ -142,7 +155,11 @@ impl SelectState {
         let releasing = match cx.plan.feeds.first().and_then(|feed| feed.window.as_ref()) {
             _ if rate.keep != Keep::Snapshot || plan.join.is_some() || plan.recognize.is_some() => None,
             Some(Window::Batch(batch)) if batch.time.is_some() || matches!(batch.condition, Some((_, false))) => None,
-            Some(window) if window.is_batch() => Some(change.new.clone()),
+            Some(window) if window.is_batch() => cx.feeds[0].window.as_ref().map(|window| {
+                let mut events = window.events_releasing(&change.new);
+                plan.passing(&mut events, true, cx);
+                events
+            }),
             Some(Window::Accumulating(_)) if change.new.is_empty() => Some(change.old.clone()),
             _ => None,
         };
@@ -170,7 +187,7 @@ impl SelectState {
             Some(join) => Joiner { plan: join, sides: &self.sides, cx }.everything(),
             None if plan.recognize.is_some() => return None,
             None if cx.feeds.is_empty() => [Value::Null].into_iter().collect(),
-            None => cx.feeds[0].events()?,
+            None => cx.feeds[0].events(cx)?,
         };
         plan.passing(&mut events, true, cx);
         Some(events)
@@ -198,7 +215,7 @@ impl SelectState {
 
     /// A variable that `output when` reads has been set.
     pub fn on_variable(&mut self, plan: &Select, cx: &Cx<'_>) {
-        self.rate.iter_mut().zip(&plan.rate).for_each(|(state, rate)| state.on_variable(rate, cx));
+        self.rate.iter_mut().zip(&plan.rate).for_each(|(state, rate)| state.on_variable(plan, rate, cx));
     }
 
     /// The statement's context partition is ending.

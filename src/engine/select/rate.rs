@@ -80,7 +80,8 @@ impl Gate {
                 None,
             ),
             Some(Pace::When(when)) => (self.due.is_none() && self.meets(when, cx), Some(when)),
-            Some(timed) if self.due.is_none() => {
+            // A period that a variable gives is read again at each change.
+            Some(timed) if self.due.is_none() || matches!(timed, Pace::Period(period) if period.fixed().is_none()) => {
                 self.schedule(timed, &cx.env());
                 (false, None)
             }
@@ -153,7 +154,7 @@ impl RateState {
         cx: &mut Cx<'_>,
     ) -> bool {
         let counts = [&change.new, &change.old].map(|events| (events.len() / select.width()) as i64);
-        let grouped = matches!(select.results.kind, ResultKind::RowPerGroup | ResultKind::GroupedRowPerEvent);
+
         if plan.pace.is_none() && plan.terminated.is_none() {
             let output = Output::of_change(select, groups, &change, cx);
             if self.wait(output.new.len() as i64, cx.now()) {
@@ -161,11 +162,13 @@ impl RateState {
             }
         } else if !self.wait(counts[0], cx.now()) {
             match plan.keep {
-                Keep::Default if !grouped => self.held.pass_over(select, plan.keep, groups, &change, cx),
+                Keep::Default if select.results.kind == ResultKind::Plain => {
+                    self.held.pass_over(select, plan.keep, groups, &change, cx)
+                }
                 Keep::Default | Keep::All | Keep::Last => self.held.hold(select, plan.keep, groups, change, cx),
                 _ => self.held.pass_over(select, plan.keep, groups, &change, cx),
             }
-        } else if plan.keep == Keep::First && grouped {
+        } else if plan.keep == Keep::First && select.results.kind.is_grouped() {
             self.first_of_groups(select, plan, groups, &change, cx);
         } else if plan.keep == Keep::First {
             let output = Output::of_change(select, groups, &change, cx);
@@ -239,8 +242,10 @@ impl RateState {
     }
 
     /// As in Esper, output that a variable asks for waits until the clock next moves.
-    pub fn on_variable(&mut self, plan: &OutputRate, cx: &Cx<'_>) {
-        if matches!(&plan.pace, Some(Pace::When(when)) if self.gate.meets(when, cx)) {
+    pub fn on_variable(&mut self, select: &Select, plan: &OutputRate, cx: &Cx<'_>) {
+        // Groups that each have their first output ask when an event of theirs comes.
+        let asks = plan.keep == Keep::First && select.results.kind.is_grouped();
+        if !asks && matches!(&plan.pace, Some(Pace::When(when)) if self.gate.meets(when, cx)) {
             self.gate.due = Some(cx.now());
         }
     }

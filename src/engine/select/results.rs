@@ -8,7 +8,7 @@ use crate::engine::commons::Cx;
 use crate::engine::delta::{Delta, Events};
 use crate::engine::groups::Groups;
 use crate::expr::{Env, Value};
-use crate::plan::model::{ResultKind as Kind, Results, Select};
+use crate::plan::model::{Feed, Origin, Reclaim, ResultKind as Kind, Results, Select};
 
 /// A row of output that is not yet sorted.
 #[derive(Clone, Serialize, Deserialize)]
@@ -88,12 +88,19 @@ fn make(plan: &Results, env: &Env<'_>) -> Option<Made> {
 }
 
 impl Select {
+    /// Whether all the matches that one event or instant gives a pattern are one change, as they are in Esper when they are sorted or weeded.
+    #[inline]
+    pub(in crate::engine) fn gathers_matches(&self, feed: &Feed) -> bool {
+        matches!(&feed.origin, Origin::Pattern(pattern) if pattern.suppress_overlapping || pattern.discard_partials || (self.rate.is_none() && !self.results.order.is_empty()))
+    }
+
     /// The commonest aggregation: one stream, and one new row for each group.
     #[inline]
     pub(super) fn is_by_group(&self) -> bool {
         let (plan, aggregation) = (&self.results, &self.results.aggregation);
         let is_simple = aggregation.levels.is_empty() && aggregation.groupings.len() == 1 && self.join.is_none();
-        is_simple && !plan.kind.is_per_event() && !plan.removes && plan.into_table.is_none()
+        let ages = matches!(aggregation.reclaim, Reclaim::Aged { .. });
+        is_simple && !ages && !plan.kind.is_per_event() && !plan.removes && plan.into_table.is_none()
     }
 
     /// Whether an arrival goes straight to its group, and the group's row straight out.
@@ -104,6 +111,10 @@ impl Select {
 }
 
 impl Kind {
+    pub(super) fn is_grouped(self) -> bool {
+        matches!(self, Kind::RowPerGroup | Kind::GroupedRowPerEvent)
+    }
+
     #[inline]
     pub(super) fn is_per_event(self) -> bool {
         !matches!(self, Kind::RowForAll | Kind::RowPerGroup)
@@ -134,6 +145,7 @@ pub(super) fn process(
     if select.join.as_ref().is_some_and(|join| !join.unidirectional.is_empty()) {
         *groups = Groups::default();
     }
+    groups.forget_aged(aggregation, &cx.env());
     // The group of each event at each level, and each group that is touched with the last event that touches it.
     let (mut ids, mut touched) = (SmallVec::<[Id; 16]>::new(), SmallVec::<[(Id, usize); 16]>::new());
     for level in 0..aggregation.level_count() {
@@ -170,7 +182,10 @@ pub(super) fn process(
         (0..count).for_each(|event| at(moment(event), &maker, streams(event), Some(ids[level * count + event])));
     }
     touched.iter().for_each(|&(id, event)| at(Moment::After, &maker, streams(event), Some(id)));
-    touched.iter().for_each(|&(id, _)| groups.close(aggregation, id));
+    for &(id, _) in &touched {
+        groups.note_activity(id, cx.now());
+        groups.close(aggregation, id);
+    }
 }
 
 impl Output {

@@ -45,7 +45,7 @@ impl Batch {
     }
 
     pub fn deadline(&self) -> i64 {
-        self.due.unwrap_or(NEVER)
+        self.due.or(self.open.unsettled).unwrap_or(NEVER)
     }
 
     /// `time_batch` keeps the phase of its first event; `time_length_batch` counts from now.
@@ -89,6 +89,7 @@ impl Batch {
             {
                 let held_back = !includes_last && self.open.remove(Some(condition), &event, env);
                 self.release(plan, now, &mut out);
+                out.forced |= held_back;
                 if held_back {
                     self.open.add(Some(condition), event, now, env);
                 }
@@ -105,7 +106,10 @@ impl Batch {
 
     pub fn expire(&mut self, plan: &Plan, env: &Env<'_>) -> Delta {
         let mut out = Delta::default();
-        self.release(plan, env.world.now(), &mut out);
+        self.open.unsettled = None;
+        if plan.condition.as_ref().is_none_or(|(condition, _)| self.open.holds(condition, false, 0, env)) {
+            self.release(plan, env.world.now(), &mut out);
+        }
         out
     }
 

@@ -71,6 +71,15 @@ impl Grouped {
         out
     }
 
+    pub fn on_variable(&mut self, inner: &Window, now: i64) {
+        for id in self.groups.iter().filter_map(|(key, _)| self.groups.find(key)).collect::<Vec<_>>() {
+            self.change(id, inner, |window| {
+                window.on_variable(inner, now);
+                Delta::default()
+            });
+        }
+    }
+
     pub fn expire(&mut self, inner: &Window, env: &Env<'_>) -> Delta {
         let due = self.deadlines.first().map(|&(.., id)| id);
         due.map_or_else(Delta::default, |id| self.change(id, inner, |window| window.expire(inner, env)))
@@ -97,6 +106,10 @@ impl Combined {
         self.parts.iter().zip(plans).map(|(part, plan)| part.deadline(plan)).min().unwrap_or(NEVER)
     }
 
+    pub fn on_variable(&mut self, plans: &[Window], now: i64) {
+        self.parts.iter_mut().zip(plans).for_each(|(part, plan)| part.on_variable(plan, now));
+    }
+
     pub fn is_spent(&self, plans: &[Window]) -> bool {
         self.parts.iter().zip(plans).all(|(part, plan)| part.is_spent(plan))
     }
@@ -104,7 +117,8 @@ impl Combined {
     /// An event stays while every part keeps it. If one part is a batch, that part alone says what is passed on.
     pub fn intersect(&mut self, plans: &[Window], change: Delta, env: &Env<'_>) -> Delta {
         let (mut leaving, mut refused) = (change.old.clone(), Events::new());
-        for (part, plan) in self.parts.iter_mut().zip(plans).filter(|(_, plan)| !plan.is_batch()) {
+        // What the last part lets go is reported first, as in Esper.
+        for (part, plan) in self.parts.iter_mut().zip(plans).rev().filter(|(_, plan)| !plan.is_batch()) {
             let own = part.update(plan, Delta { new: change.new.clone(), ..without(&change.old) }, env);
             if own.new.len() < change.new.len() {
                 refused

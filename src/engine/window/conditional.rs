@@ -15,6 +15,8 @@ pub(in crate::engine) struct Conditional {
     /// Each with its time of arrival.
     pub events: Queue<i64>,
     aggregates: Groups,
+    /// When a variable that the condition reads was set, if it has not been evaluated since.
+    pub unsettled: Option<i64>,
 }
 
 impl Conditional {

@@ -73,8 +73,8 @@ impl WindowState {
             Window::Intersection(parts) | Window::Union(parts) => {
                 WindowState::Combined(combined::Combined::new(parts, env).into())
             }
-            Window::Statistics(inner, _) => {
-                WindowState::Statistics(statistics::Statistics::new(inner.as_deref(), env).into())
+            Window::Statistics(inner, plan) => {
+                WindowState::Statistics(statistics::Statistics::new(inner.as_deref(), plan, env).into())
             }
         }
     }
@@ -111,10 +111,11 @@ impl WindowState {
         match (self, plan) {
             (WindowState::Sliding(state), Window::Time(_) | Window::Accumulating(_)) => state.due,
             (WindowState::Sorted(state), Window::Expiring { .. }) => state.deadline(),
+            (WindowState::Conditional(state), _) => state.unsettled.unwrap_or(NEVER),
             (WindowState::Batch(state), _) => state.deadline(),
             (WindowState::Grouped(state), _) => state.deadline(),
             (WindowState::Combined(state), Window::Intersection(parts) | Window::Union(parts)) => state.deadline(parts),
-            (WindowState::Statistics(state), Window::Statistics(Some(inner), _)) => state.deadline(inner),
+            (WindowState::Statistics(state), Window::Statistics(inner, plan)) => state.deadline(inner.as_deref(), plan),
             _ => NEVER,
         }
     }
@@ -124,13 +125,48 @@ impl WindowState {
         match (self, plan) {
             (WindowState::Sliding(state), _) => state.expire(plan, env.world.now()),
             (WindowState::Sorted(state), _) => state.expire(env.world.now()),
+            (WindowState::Conditional(state), Window::While(plan)) => {
+                state.unsettled = None;
+                state.update(plan, Delta::default(), env)
+            }
             (WindowState::Batch(state), Window::Batch(plan)) => state.expire(plan, env),
             (WindowState::Grouped(state), Window::Grouped(_, inner)) => state.expire(inner, env),
             (WindowState::Combined(state), Window::Intersection(parts)) => state.expire(parts, false, env),
             (WindowState::Combined(state), Window::Union(parts)) => state.expire(parts, true, env),
-            (WindowState::Statistics(state), Window::Statistics(Some(inner), plan)) => state.expire(inner, plan, env),
+            (WindowState::Statistics(state), Window::Statistics(inner, plan)) => {
+                state.expire(inner.as_deref(), plan, env)
+            }
             _ => Delta::default(),
         }
+    }
+
+    /// A variable that its condition reads has been set. As in Esper, that takes effect when the clock next moves.
+    pub fn on_variable(&mut self, plan: &Window, now: i64) {
+        match (self, plan) {
+            (WindowState::Conditional(state), _) => state.unsettled = Some(now),
+            (WindowState::Batch(state), Window::Batch(plan)) if plan.condition.is_some() => {
+                state.open.unsettled = Some(now)
+            }
+            (WindowState::Grouped(state), Window::Grouped(_, inner)) => state.on_variable(inner, now),
+            (WindowState::Combined(state), Window::Intersection(parts) | Window::Union(parts)) => {
+                state.on_variable(parts, now)
+            }
+            (WindowState::Statistics(state), Window::Statistics(Some(inner), _)) => state.on_variable(inner, now),
+            _ => {}
+        }
+    }
+
+    /// What it holds while it releases a batch: that batch, and those that other groups have open.
+    pub fn events_releasing(&self, batch: &[Value]) -> Vec<Value> {
+        let WindowState::Grouped(state) = self else { return batch.to_vec() };
+        let releases = |window: &WindowState| matches!((window, batch.first()), (WindowState::Batch(own), Some(first)) if own.released.oldest().is_some_and(|(oldest, _)| oldest.is(first)));
+        if !state.windows().any(releases) {
+            return batch.iter().chain(self.events()).cloned().collect();
+        }
+        state
+            .windows()
+            .flat_map(|window| if releases(window) { batch.to_vec() } else { window.events().cloned().collect() })
+            .collect()
     }
 
     /// What it holds; for a batch window, the batch that is still open.
@@ -143,7 +179,7 @@ impl WindowState {
             WindowState::Batch(state) => Box::new(state.open.events.events()),
             WindowState::Grouped(state) => Box::new(state.windows().flat_map(WindowState::events)),
             WindowState::Combined(state) => Box::new(state.held.events()),
-            WindowState::Statistics(state) => Box::new(state.latest.iter()),
+            WindowState::Statistics(state) => state.events(),
         }
     }
 

@@ -15,7 +15,8 @@ pub(in crate::engine) struct Statistics {
     inner: Option<WindowState>,
     sums: Sums,
     extras: Tuple,
-    pub latest: Option<Value>,
+    latest: Option<Value>,
+    then: Option<WindowState>,
 }
 
 #[derive(Default, Serialize, Deserialize)]
@@ -29,12 +30,28 @@ struct Sums {
 }
 
 impl Statistics {
-    pub fn new(inner: Option<&Window>, env: &Env<'_>) -> Statistics {
-        Statistics { inner: inner.map(|inner| WindowState::new(inner, env)), ..Statistics::default() }
+    pub fn new(inner: Option<&Window>, plan: &Plan, env: &Env<'_>) -> Statistics {
+        let [inner, then] =
+            [inner, plan.then.as_deref()].map(|window| window.map(|window| WindowState::new(window, env)));
+        Statistics { inner, then, ..Statistics::default() }
     }
 
-    pub fn deadline(&self, inner: &Window) -> i64 {
-        self.inner.as_ref().map_or(NEVER, |state| state.deadline(inner))
+    /// The row of no events, which a join starts with.
+    pub fn seed(&mut self, plan: &Plan) -> Option<Value> {
+        plan.then.is_none().then(|| self.latest.insert(self.row(plan)).clone())
+    }
+
+    pub fn events(&self) -> Box<dyn Iterator<Item = &Value> + '_> {
+        self.then.as_ref().map_or_else(|| Box::new(self.latest.iter()) as _, WindowState::events)
+    }
+
+    pub fn deadline(&self, inner: Option<&Window>, plan: &Plan) -> i64 {
+        let windows = [self.inner.as_ref().zip(inner), self.then.as_ref().zip(plan.then.as_deref())];
+        windows.into_iter().flatten().map(|(state, window)| state.deadline(window)).min().unwrap_or(NEVER)
+    }
+
+    pub fn on_variable(&mut self, inner: &Window, now: i64) {
+        self.inner.iter_mut().for_each(|state| state.on_variable(inner, now));
     }
 
     pub fn update(&mut self, inner: Option<&Window>, plan: &Plan, change: Delta, env: &Env<'_>) -> Delta {
@@ -45,9 +62,19 @@ impl Statistics {
         self.summarise(plan, change, env)
     }
 
-    pub fn expire(&mut self, inner: &Window, plan: &Plan, env: &Env<'_>) -> Delta {
-        let change = self.inner.as_mut().map(|state| state.expire(inner, env)).unwrap_or_default();
-        self.summarise(plan, change, env)
+    pub fn expire(&mut self, inner: Option<&Window>, plan: &Plan, env: &Env<'_>) -> Delta {
+        match self.inner.as_mut().zip(inner).filter(|(state, inner)| state.deadline(inner) <= env.world.now()) {
+            Some((state, inner)) => {
+                let change = state.expire(inner, env);
+                self.summarise(plan, change, env)
+            }
+            None => self
+                .then
+                .as_mut()
+                .zip(plan.then.as_deref())
+                .map(|(state, then)| state.expire(then, env))
+                .unwrap_or_default(),
+        }
     }
 
     fn summarise(&mut self, plan: &Plan, change: Delta, env: &Env<'_>) -> Delta {
@@ -56,6 +83,10 @@ impl Statistics {
         }
         // `size` says nothing when it is the same.
         let same_size = plan.kind == Statistic::Size && change.new.len() == change.old.len();
+        if let (None, Some(first)) = (&self.latest, change.new.first()) {
+            self.extras = env.on(from_ref(first)).tuple(&plan.extras);
+            self.extras[..plan.extras.len() - plan.keys].fill(Value::Null);
+        }
         let before = self.latest.take().unwrap_or_else(|| self.row(plan));
         for (events, sign) in [(&change.new, 1), (&change.old, -1)] {
             for event in events {
@@ -70,6 +101,9 @@ impl Statistics {
         let after = self.latest.insert(self.row(plan)).clone();
         if same_size {
             return Delta::default();
+        }
+        if let Some((state, then)) = self.then.as_mut().zip(plan.then.as_deref()) {
+            return state.update(then, Delta { new: vec![after], ..Delta::default() }, env);
         }
         Delta { new: [after].into_iter().collect(), old: [before].into_iter().collect(), forced: false }
     }

@@ -115,6 +115,9 @@ impl Parser<'_> {
         let store = self.name()?;
         let columns = self.parenthesised(|p| {
             let column = p.expression()?;
+            if unique && p.is(0, "btree") {
+                return Err(Problem::new(p.span(), "a unique index cannot be a `btree`").help("leave `btree` out"));
+            }
             if p.is_name(0) && !p.eat("hash") && !p.eat("btree") {
                 let problem =
                     Problem::new(p.span(), "an index is `hash` or `btree`; spatial indexes are not supported");

@@ -221,6 +221,12 @@ impl<'a> Parser<'a> {
     /// `[as] name`.
     fn alias(&mut self) -> Result<Option<Name>> {
         if self.eat("as") {
+            if ["from", "select", "as", "and", "or", "not", "by", "in", "is", "on", "having", "when", "then"]
+                .iter()
+                .any(|word| self.is(0, word))
+            {
+                return Err(self.expected("a name").help("put a keyword in backticks to use it as a name"));
+            }
             return self.name().map(Some);
         }
         if !self.is_free_name(0) {

@@ -113,15 +113,7 @@ impl Planner<'_> {
                 &call.args,
                 scope,
             )?,
-            ("plus" | "minus", [amount]) => {
-                let (Duration { months, millis }, sign) =
-                    (self.offset(amount, scope)?, if name == "plus" { 1 } else { -1 });
-                let add = move |args: &[Value]| {
-                    let period = Period { months: args[1].as_long()?, millis: args[2].as_long()? };
-                    Some(period.times(sign).after(args[0].as_long()?).into())
-                };
-                Function::new(&name, add).of(vec![time, months, millis])
-            }
+            ("plus" | "minus", [amount]) => self.shifted(time, amount, if name == "plus" { 1 } else { -1 }, scope)?,
             // A date is always a long here, so these change nothing.
             ("tomillisec" | "todate" | "tocalendar" | "gettime" | "gettimeinmillis", []) => time,
             ("format", [] | [_]) => {
@@ -141,16 +133,41 @@ impl Planner<'_> {
                 ];
                 args.extend(flags.iter().map(|flag| self.condition(flag, scope)).collect::<Result<Vec<_>>>()?);
                 let ranges = [[false, false], [false, true], [true, false], [true, true]]
-                    .map(|closed| operators::range(closed, false));
+                    .map(|closed| operators::range(closed, false, false));
                 let between = move |args: &[Value]| {
                     let closed = |at: usize| args.get(at).map_or(Some(true), Value::as_bool).map(usize::from);
-                    (!args.iter().any(Value::is_null)).then_some(ranges[2 * closed(3)? + closed(4)?].call(&args[..3]))
+                    let ends = match 2 * closed(3)? + closed(4)? {
+                        // As in Esper, nothing lies between reversed ends of which just one is included.
+                        1 | 2 if args[1] > args[2] && !args[2].is_null() => {
+                            return args[0].as_long().map(|_| false.into());
+                        }
+                        ends => ends,
+                    };
+                    (!args.iter().any(Value::is_null)).then_some(ranges[ends].call(&args[..3]))
                 };
                 return Ok(Some((Function::new("date between", between).of(args), Type::Bool)));
             }
             _ => return Ok(None),
         };
         Ok(Some((result, Type::Long)))
+    }
+
+    /// Adds a period one unit at a time, as a calendar does. A null count adds nothing.
+    fn shifted(&mut self, time: Expr, amount: &ast::Expr, sign: i64, scope: &Scope) -> Result<Expr> {
+        let steps: Vec<_> = match &amount.kind {
+            K::Period(parts) => {
+                parts.iter().map(|part| ast::Expr { kind: K::Period(vec![part.clone()]), span: amount.span }).collect()
+            }
+            _ => vec![amount.clone()],
+        };
+        let add = Function::new(&format!("shift {sign}"), move |args| {
+            let [months, millis] = [&args[1], &args[2]].map(|count| count.as_long().unwrap_or(0));
+            Some(Period { months, millis }.times(sign).after(args[0].as_long()?).into())
+        });
+        steps.iter().try_fold(time, |time, step| {
+            let Duration { months, millis } = self.offset(step, scope)?;
+            Ok(add.clone().of(vec![time, months, millis]))
+        })
     }
 
     fn part(&mut self, expr: &ast::Expr) -> Result<Part> {

@@ -11,6 +11,7 @@ use crate::expr::library::{self, LibraryCall};
 use crate::expr::{Expr, Function, Previous, Reads, Type, Value};
 use crate::plan::Planner;
 use crate::plan::catalog::Space;
+use crate::plan::model::Origin;
 use crate::plan::scope::{Place, Scope, Source, Typed};
 
 const BUILT_IN: [&str; 14] = [
@@ -56,7 +57,7 @@ impl Planner<'_> {
                 (same.of(self.keys(args, scope)?), Type::Bool)
             }
             ("current_evaluation_context", []) => {
-                let name = crate::plan::annotations(&self.statement.annotations)?.0;
+                let name = crate::plan::annotations::read(&self.statement.annotations)?.0;
                 let fields =
                     [("statementName", Expr::constant(name.as_deref())), ("runtimeURI", Expr::constant("default"))];
                 return Ok(Place::parts(
@@ -197,18 +198,19 @@ impl Planner<'_> {
         for written in types {
             let name = Name { text: written.to_string(), span: written.span };
             match name.lower().trim_start_matches("java.lang.") {
-                "number" => wanted.extend([Type::Int, Type::Long, Type::Float, Type::Double]),
+                "number" => wanted.extend([Type::Byte, Type::Short, Type::Int, Type::Long, Type::Float, Type::Double]),
                 _ => wanted.push(self.type_named(&ast::TypeName { name, dimensions: 0 })?),
             }
         }
-        let name = format!("instanceof {wanted:?}");
+        // Bytes and shorts are held as ints, so only the declared type tells them apart.
+        let (value, declared) = self.bind(value, scope)?;
+        let narrow = matches!(declared, Type::Byte | Type::Short).then_some(declared);
+        let name = format!("instanceof {wanted:?} {narrow:?}");
         let test = move |args: &[Value]| {
-            Some(
-                (!args[0].is_null() && (wanted.contains(&Type::Any) || wanted.contains(&type_of_value(&args[0]))))
-                    .into(),
-            )
+            let own = narrow.clone().unwrap_or_else(|| type_of_value(&args[0]));
+            Some((!args[0].is_null() && (wanted.contains(&Type::Any) || wanted.contains(&own))).into())
         };
-        Ok((Function::new(&name, test).of(vec![self.bind(value, scope)?.0]), Type::Bool))
+        Ok((Function::new(&name, test).of(vec![value]), Type::Bool))
     }
 
     /// The value of `prev` or `prior`, and the source that it reads.
@@ -235,7 +237,7 @@ impl Planner<'_> {
         if !source.windowed {
             return Err(Problem::new(
                 call.name.span,
-                format!("`{}` needs a stream with exactly one window", call.name),
+                format!("`{}` needs a stream with exactly one window, which keeps an order", call.name),
             )
             .help("add a window such as #length(2), or use prior(1, …)"));
         }
@@ -262,7 +264,11 @@ impl Planner<'_> {
         let Some(layout) = source.place.layout() else { refuse!(value.span, "`prior` does not apply to this stream") };
         let arriving = Source { place: self.layouts[layout].arriving.clone(), ..source.clone() };
         let (expr, ty) = self.bind(value, &Scope::of([arriving]))?;
-        Ok((Expr::Slot(stream, self.slot(layout, expr, back)), ty))
+        let value = Expr::Slot(stream, self.slot(layout, expr, back));
+        // As in Esper, a row that leaves a named window has no prior one.
+        let consumes = matches!(self.feeds.get(stream).map(|feed| &feed.origin), Some(Origin::Changes(_)))
+            && scope.outer.is_none();
+        Ok((if consumes { Expr::Case(vec![Expr::Inserting, value]) } else { value }, ty))
     }
 
     /// `prev` in `define`: the rows before the one being tested are the streams after it.

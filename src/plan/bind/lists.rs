@@ -7,6 +7,7 @@ use crate::epl::{Result, refuse};
 use crate::expr::enumeration::{Enumeration, Method as M};
 use crate::expr::{Expr, Function, Type, Value};
 use crate::plan::Planner;
+use crate::plan::model::Answer;
 use crate::plan::scope::{Scope, Typed};
 
 /// Each method with the fewest and the most lambdas that it takes.
@@ -143,7 +144,7 @@ impl Planner<'_> {
         let other = match (method, &value.kind) {
             (M::Aggregate, _) => return self.bind(value, scope),
             (M::Take | M::TakeLast, _) => return self.number(value, scope),
-            (_, K::Subquery(select)) => self.list_subquery(select, scope)?,
+            (_, K::Subquery(select)) => self.list_subquery(select, scope, Answer::List)?,
             _ => self.bind(value, scope)?,
         };
         if other.1.element().and_then(|other| other.common(element)).is_none() {

@@ -18,7 +18,13 @@ impl Planner<'_> {
         }
         let place = match &target.kind {
             K::Subquery(select) => self.subquery_before_dot(select, scope, super::lists::is_list_method(&call.name))?,
-            K::Name(name) if let Some(rows) = self.window_as_list(name, scope)? => rows.into(),
+            K::Name(name) if let Some(rows) = self.window_as_list(name, &[], scope)? => rows.into(),
+            K::Call(filter)
+                if filter.target.is_none()
+                    && let Some(rows) = self.window_as_list(&filter.name, &filter.args, scope)? =>
+            {
+                rows.into()
+            }
             _ => self.leading(target, scope)?,
         };
         if let Some(ty) = place.ty.event()

@@ -6,7 +6,7 @@ use crate::epl::{Problem, Result, refuse};
 use crate::expr::{Expr, Function, Look, Type, Value, java};
 use crate::plan::Planner;
 use crate::plan::catalog::Space;
-use crate::plan::scope::{Place, Scope, Typed};
+use crate::plan::scope::{Place, Scope, Source, Typed};
 
 impl Planner<'_> {
     /// A name on its own means a property before a stream; one that `leads` a path means a stream first.
@@ -50,8 +50,12 @@ impl Planner<'_> {
     fn in_scope(&mut self, name: &Name, scope: &Scope, leads: bool) -> Result<Option<Place>> {
         let source = scope.source(&name.text);
         let aliased = source.is_some_and(|source| source.name.as_ref() == Some(&name.text));
+        // Before a dot, a stream or a nested event comes before a column of its name.
+        let is_event =
+            |source: &Source| source.implicit && source.place.ty.event().and_then(|ty| ty.field(&name.text)).is_some();
+        let hides_columns = leads && (aliased || scope.sources.iter().any(is_event));
         if let Some(place) = scope
-            .named(&name.text, !(leads && aliased))
+            .named(&name.text, !hides_columns)
             .or_else(|| source.filter(|_| leads && aliased).map(|s| s.place.clone()))
         {
             return Ok(Some(place));

@@ -6,9 +6,11 @@ use super::{assign, coerce, unify};
 use crate::epl::ast::{self, Among, Arithmetic, Comparison, ExprKind as K, TypeName};
 use crate::epl::{Problem, Result, Span, refuse};
 use crate::expr::calendar::{DateFormat, parse_iso};
+use crate::expr::operators::Empty;
 use crate::expr::regex::Regex;
 use crate::expr::{Expr, Function, Type, Value, operators};
 use crate::plan::Planner;
+use crate::plan::model::Answer;
 use crate::plan::scope::{Scope, Typed};
 
 /// With more constants than this, `in` searches a set instead of comparing with each.
@@ -137,7 +139,7 @@ impl Planner<'_> {
         };
         let (mut args, spread) = self.comparands(value, items, scope, span)?;
         if spread.contains(&true) {
-            return Ok(operators::quantified(Comparison::Equal, false, spread, true).of(args));
+            return Ok(operators::quantified(Comparison::Equal, false, spread, Empty::Decides).of(args));
         }
         let (value, items) = (args.remove(0), args);
         let constants: Option<Vec<Value>> =
@@ -145,7 +147,8 @@ impl Planner<'_> {
         Ok(match constants {
             Some(set) if set.len() > SHORT_LIST => operators::member_of(set).of(vec![value]),
             _ if items.len() > SHORT_LIST || value.children().iter().any(|child| !child.children().is_empty()) => {
-                operators::quantified(Comparison::Equal, false, spread, true).of([vec![value], items].concat())
+                operators::quantified(Comparison::Equal, false, spread, Empty::Decides)
+                    .of([vec![value], items].concat())
             }
             _ => {
                 let mut tests: Vec<_> =
@@ -179,11 +182,19 @@ impl Planner<'_> {
     ) -> Result<Expr> {
         let items = match among {
             Among::List(items) => self.bind_all(items, scope)?,
-            Among::Subquery(select) => vec![self.list_subquery(select, scope)?],
+            Among::Subquery(select) => {
+                vec![self.list_subquery(select, scope, Answer::ListOrNull)?]
+            }
         };
         let (args, spread, ty) = spread_comparands(self.bind(value, scope)?, items, span)?;
         check_order(op, &ty, span)?;
-        Ok(operators::quantified(op, all, spread, matches!(among, Among::Subquery(_))).of(args))
+        Ok(operators::quantified(
+            op,
+            all,
+            spread,
+            if matches!(among, Among::Subquery(_)) { Empty::OfSubquery } else { Empty::Unknown },
+        )
+        .of(args))
     }
 
     fn range(
@@ -198,7 +209,10 @@ impl Planner<'_> {
         let parts = vec![self.bind(value, scope)?, self.bind(&bounds[0], scope)?, self.bind(&bounds[1], scope)?];
         let (parts, ty) = unify(parts, span)?;
         check_order(Comparison::Less, &ty, span)?;
-        Ok(operators::range(closed, negated).of(parts))
+        let [value, low, high] = [0, 1, 2].map(|at| parts[at].reads());
+        let correlated =
+            (low.streams | high.streams) & !value.streams != 0 && !value.nothing() || low.outer || high.outer;
+        Ok(operators::range(closed, negated, correlated).of(parts))
     }
 
     fn like(

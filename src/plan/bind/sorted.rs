@@ -38,7 +38,8 @@ impl Planner<'_> {
         else {
             return Ok(None);
         };
-        let (key, name) = (extras[0].clone(), call.name.lower());
+        let (key, name) =
+            (extras[0].clone(), call.name.lower().replace("minby", "firstevent").replace("maxby", "lastevent"));
         let split = ["keys", "key", "events", "event", "between"]
             .iter()
             .find_map(|part| Some((name.strip_suffix(part)?, *part)));

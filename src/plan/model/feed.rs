@@ -108,6 +108,10 @@ pub(crate) struct Statistics {
     /// Values of the latest event, which follow the statistics in each row.
     pub extras: Vec<Expr>,
     pub shape: Arc<Shape>,
+    /// How many of the extras, at their end, are keys of `groupwin`.
+    pub keys: usize,
+    /// A window over the rows of statistics.
+    pub then: Option<Box<Window>>,
 }
 
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -126,6 +130,17 @@ impl Window {
             self,
             Window::KeepAll | Window::Length(_) | Window::Time(_) | Window::Accumulating(_) | Window::Batch(_)
         )
+    }
+
+    /// The conditions of its `expr` and `expr_batch` windows.
+    pub fn conditions(&self) -> Vec<&Expr> {
+        match self {
+            Window::While(plan) => vec![&plan.condition],
+            Window::Batch(plan) => plan.condition.iter().map(|(plan, _)| &plan.condition).collect(),
+            Window::Grouped(_, inner) | Window::Statistics(Some(inner), _) => inner.conditions(),
+            Window::Intersection(parts) | Window::Union(parts) => parts.iter().flat_map(Window::conditions).collect(),
+            _ => Vec::new(),
+        }
     }
 
     pub fn is_batch(&self) -> bool {

@@ -105,6 +105,6 @@ pub(crate) struct RowState {
     pub variable: usize,
     pub next: Vec<usize>,
     pub accepts: bool,
-    /// Whether, of two matches, the one with more rows here is preferred.
-    pub greedy: bool,
+    /// Of two matches, 1 prefers the one with more rows here, and -1 the one with fewer.
+    pub greed: i32,
 }

@@ -10,7 +10,7 @@ pub(crate) use feed::*;
 pub(crate) use matching::*;
 pub(crate) use results::*;
 
-use super::catalog::Symbol;
+use super::catalog::{Catalog, StoreKind, Symbol};
 use crate::epl::ast::Direction;
 use crate::epl::{Problem, Span};
 use crate::expr::{EventType, Expr};
@@ -37,6 +37,24 @@ pub(crate) struct Plan {
     pub warnings: Vec<Problem>,
 }
 
+impl Plan {
+    /// The conditions, of windows and of `output when`, that are evaluated again when a variable of theirs is set.
+    pub fn watched_conditions<'a>(&'a self, catalog: &'a Catalog) -> Vec<&'a Expr> {
+        let feeds = self.feeds.iter().chain(self.subqueries.iter().map(|subquery| &subquery.feed));
+        let mut conditions: Vec<_> = feeds.flat_map(|feed| &feed.window).flat_map(Window::conditions).collect();
+        match &self.body {
+            Body::Select(select) if let Some(OutputRate { pace: Some(Pace::When(when)), .. }) = &select.rate => {
+                conditions.extend(&when.condition)
+            }
+            Body::Store { id, .. } if let StoreKind::Window { window, .. } = &catalog.stores[*id].kind => {
+                conditions.extend(window.conditions())
+            }
+            _ => {}
+        }
+        conditions
+    }
+}
+
 /// A subscription to a stream.
 pub(crate) struct Port {
     pub stream: usize,
@@ -61,6 +79,8 @@ pub(crate) enum Owner {
         end: bool,
     },
     Rewrite,
+    /// It finds the partitions of a named window that an inserted row belongs to.
+    Window,
 }
 
 pub(crate) enum Body {
@@ -78,6 +98,8 @@ pub(crate) enum Body {
     Store {
         id: usize,
         fill: Option<(usize, Option<Expr>)>,
+        /// In a context, what an inserted row must meet to belong to a partition.
+        belongs: Option<Expr>,
     },
     UniqueIndex {
         store: usize,
@@ -158,6 +180,9 @@ pub(crate) struct Subquery {
     pub condition: Option<Expr>,
     pub results: Results,
     pub answer: Answer,
+    /// The part of `where` that is on plain properties, and its index.
+    /// Esper tells "no row has this key" from "no row meets `where`".
+    pub keys: (Lookup, Option<Expr>),
     /// Its aggregates are kept up to date, grouped by the lookup's key, instead of being worked out when asked for.
     pub running: bool,
 }
@@ -167,6 +192,8 @@ pub(crate) enum Answer {
     /// The value of the only row, else null.
     Single,
     List,
+    /// A list, but null if no row has the lookup's key.
+    ListOrNull,
     /// For `in`: the lookup with the selected value as its last key.
     Contains(Box<Lookup>),
 }

@@ -48,6 +48,21 @@ pub(crate) struct Aggregation {
     pub levels: Vec<Vec<bool>>,
     /// What each [`Expr::Aggregate`] reads.
     pub slots: Vec<Slot>,
+    pub reclaim: Reclaim,
+}
+
+/// When a group is freed.
+#[derive(Default)]
+pub(crate) enum Reclaim {
+    /// When its last event has left.
+    #[default]
+    Empty,
+    Never,
+    /// When it has had no event for longer than `age`. That is checked at most once in `every`.
+    Aged {
+        age: Duration,
+        every: Duration,
+    },
 }
 
 #[derive(Default)]
