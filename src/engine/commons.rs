@@ -101,7 +101,7 @@ pub(super) struct Commons {
     pub written_tables: Vec<usize>,
     pub alarms: Alarms,
     pub outbox: Outbox,
-    /// While a statement takes in what a named window already holds, it says nothing.
+    /// While statements are being deployed, no one listens to them.
     pub muted: bool,
     pub state_cap: usize,
     /// Why the running statement cannot go on.
@@ -198,7 +198,7 @@ impl<'a> Cx<'a> {
     }
 
     pub fn insert(&mut self, insert: &Insert, row: &Value) {
-        let Some(event) = row.as_row().filter(|_| !self.commons.muted) else { return };
+        let Some(event) = row.as_row() else { return };
         let level = insert
             .precedence
             .as_ref()

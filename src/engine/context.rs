@@ -234,7 +234,7 @@ impl<'a, 'c> Tree<'a, 'c> {
         self.turns
             .extend((depth == self.plans.len()).then_some(Turn::Closed(Partition { serial, slot: id }, properties)));
         if ending.is_some() && !self.plans[depth - 1].overlapping {
-            self.begin(parent, None);
+            self.begin(parent, self.by_event.then_some(depth - 1));
         }
         true
     }

@@ -126,11 +126,11 @@ impl Engine {
     }
 
     /// For `@Drop`: whether the rest of a statement's filter, which its port could not check, takes the event.
-    fn passes_own_filter(&mut self, number: usize, event: Input<'_>) -> bool {
+    pub(super) fn passes_own_filter(&mut self, number: usize, event: Input<'_>) -> bool {
         let statement = &mut self.statements[number];
         let plan = &statement.plan;
         let slots = match plan.context {
-            Some(_) => statement.concerned(event, &[0], 0).iter().map(|(partition, _)| partition.slot).collect(),
+            Some(_) => statement.concerned(event, &[0], u64::MAX).iter().map(|(partition, _)| partition.slot).collect(),
             None => vec![0],
         };
         slots.into_iter().any(|slot| {
@@ -151,69 +151,6 @@ impl Engine {
         self.supervise(number);
         if !turns.is_empty() {
             self.take_turns(number, turns, event);
-        }
-    }
-
-    /// Starts and ends a context's statements as its partitions come and go.
-    pub(super) fn take_turns(&mut self, context: usize, turns: Vec<Turn>, event: Option<Event<'_>>) {
-        let plan = self.statements[context].plan.clone();
-        let Body::Context { id, levels } = &plan.body else { return };
-        for turn in turns {
-            let members: Vec<_> = self.members[*id]
-                .iter()
-                .copied()
-                .filter(|&member| self.statements[member].state.suspended.is_none())
-                .collect();
-            match turn {
-                Turn::Closed(partition, properties) => {
-                    members.iter().for_each(|&member| {
-                        self.statements[member].terminate(member, partition, &properties, &mut self.commons)
-                    });
-                    members.iter().for_each(|&member| self.statements[member].close(partition.slot, &mut self.commons));
-                }
-                Turn::Opened(partition, properties, cause) => {
-                    for &member in &members {
-                        self.statements[member].open(member, partition, properties.clone(), &mut self.commons);
-                        self.supervise(member);
-                    }
-                    match cause.map(|level| &levels[level].replay) {
-                        Some(Replay::Trigger) => event
-                            .into_iter()
-                            .for_each(|event| self.replay(&members, partition, event.stream, event.data)),
-                        Some(Replay::Tags(tags)) => {
-                            for (held, stream) in
-                                tags.iter().filter_map(|&(tag, stream)| Some((properties.get(tag)?, stream)))
-                            {
-                                let rows = held
-                                    .as_list()
-                                    .unwrap_or(std::slice::from_ref(held))
-                                    .iter()
-                                    .filter_map(Value::as_row);
-                                rows.for_each(|row| self.replay(&members, partition, stream, Input::Row(row)));
-                            }
-                        }
-                        _ => {}
-                    }
-                }
-            }
-        }
-    }
-
-    /// Shows a new partition an event that started it.
-    fn replay(&mut self, members: &[usize], partition: Partition, stream: usize, event: Input<'_>) {
-        let mut members = members.to_vec();
-        members.sort_by_key(|&member| std::cmp::Reverse(self.statements[member].plan.priority));
-        for member in members {
-            let (streams, env) = (&self.commons.catalog.streams, Env::new(&Nowhere).reading(event));
-            let ports = self.statements[member].plan.ports.iter().zip(0..).filter(|(port, _)| {
-                !port.changes
-                    && streams[stream].ty.is_a(streams[port.stream].ty.name())
-                    && port.conditions.iter().all(|condition| condition.holds(&env))
-            });
-            let ports: Vec<u32> = ports.map(|(_, number)| number).collect();
-            if !ports.is_empty() {
-                self.run(member, partition, Cause::Event(event, &ports), None);
-            }
         }
     }
 
@@ -338,7 +275,14 @@ impl Engine {
             let StoreKind::Window { stream, .. } = declared.kind else { continue };
             self.statements[owner].state.events_in += 1;
             self.supervise(owner);
+            let mut dropped = false;
             for target in &self.routes(stream).consumers {
+                if dropped {
+                    break;
+                }
+                let (number, rows) = (target.statement as usize, change.new.iter().filter_map(Value::as_row));
+                dropped = self.statements[number].plan.drops
+                    && rows.into_iter().any(|row| self.passes_own_filter(number, Input::Row(row)));
                 let statement = &self.statements[target.statement as usize];
                 let rank = (std::cmp::Reverse(statement.plan.priority), target.statement as usize);
                 let own = if declared.context.is_some() || statement.plan.context.is_none() {
@@ -371,7 +315,7 @@ impl Engine {
             let statement = &mut self.statements[number];
             for partition in if everywhere { statement.partitions() } else { vec![changed_in] } {
                 let Some(instance) = statement.state.instances.get_mut(partition.slot) else { continue };
-                instance.on_variable(&statement.plan, number, &mut self.commons);
+                instance.on_variable(variable, &statement.plan, number, &mut self.commons);
                 let deadline = instance.deadline(&statement.plan, &self.commons);
                 self.commons.alarms.set(number, instance.partition, deadline);
             }

@@ -13,7 +13,7 @@ use super::pattern::{Machine, Tags};
 use super::window::WindowState;
 use crate::expr::operators::parse;
 use crate::expr::{Env, Expr, Input, Row, Tuple, Type, Value};
-use crate::plan::model::{Contained, Extract, Feed, Origin, Projection, Window};
+use crate::plan::model::{Body, Contained, Extract, Feed, Origin, Projection, Window};
 
 #[derive(Default, Serialize, Deserialize)]
 pub(super) struct FeedState {
@@ -77,8 +77,8 @@ impl FeedState {
         };
         match &plan.origin {
             Origin::Pattern(pattern) => _ = state.machine.insert(Box::default()).start(pattern, 0, Tags::default(), cx),
-            Origin::Changes(store) if wants_removes => {
-                state.mirror = Some(Box::default());
+            Origin::Changes(store) if wants_removes || matches!(cx.plan.body, Body::Select(_)) => {
+                state.mirror = wants_removes.then(Box::default);
                 let held = cx
                     .store(*store)
                     .map(|found| found.released(&cx.commons.catalog.stores[*store]))

@@ -76,7 +76,10 @@ impl Instance {
                         copy.new.extend(passes.then(|| Row::new(shape, shape.fields.iter().map(value)).into()));
                         true
                     });
+                    // Its consumers start later, and then take what it holds.
+                    let waiting = cx.commons.changes.len();
                     cx.change_window(*id, copy);
+                    cx.commons.changes.truncate(waiting);
                 }
             }
             _ => {}
@@ -194,16 +197,20 @@ impl Instance {
     }
 
     /// A variable that one of its [watched conditions](Plan::watched_conditions) reads has been set.
-    pub fn on_variable(&mut self, plan: &Plan, statement: usize, commons: &mut Commons) {
+    pub fn on_variable(&mut self, variable: usize, plan: &Plan, statement: usize, commons: &mut Commons) {
         let states = self.feeds.iter_mut().chain(self.subqueries.iter_mut().map(|subquery| &mut subquery.feed));
         let feeds = plan.feeds.iter().chain(plan.subqueries.iter().map(|subquery| &subquery.feed));
         for (state, window) in
             states.zip(feeds).filter_map(|(state, feed)| state.window.as_mut().zip(feed.window.as_ref()))
         {
-            state.on_variable(window, commons.now);
+            if window.reads_variable(variable) {
+                state.on_variable(window, commons.now);
+            }
         }
         match &plan.body {
-            Body::Select(select) => {
+            Body::Select(select)
+                if select.output_condition().is_some_and(|condition| condition.reads_variable(variable)) =>
+            {
                 self.with_state(plan, statement, commons, |state, cx| state.on_variable(select, cx))
             }
             Body::Store { id, .. } if let Some(store) = commons.stores[*id].get_mut(self.partition.slot) => {

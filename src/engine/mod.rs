@@ -30,6 +30,7 @@ mod supervision;
 #[cfg(test)]
 mod tests;
 mod trigger;
+mod turns;
 mod window;
 
 use std::sync::Arc;

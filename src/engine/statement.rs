@@ -55,15 +55,11 @@ impl Statement {
             .for_each(|(index, port)| index.insert(slot, index.hash(instance.key(port))));
     }
 
-    /// Starts the statement in a partition. What it makes of a named window's existing rows is not emitted.
+    /// Starts the statement in a partition. It takes the rows that a named window already holds as arrivals.
     pub fn open(&mut self, number: usize, partition: Partition, properties: Tags, commons: &mut Commons) {
-        let reads_window = self.plan.ports.iter().any(|port| port.changes);
-        let was_muted = commons.muted;
-        commons.muted |= reads_window;
         self.state.instances.insert(partition.slot, Instance::new(&self.plan, number, partition, properties, commons));
         self.file(partition.slot);
         self.run(number, partition.slot, Cause::Start, commons);
-        commons.muted = was_muted;
     }
 
     /// Lets the statement say its last in a partition that is ending.

@@ -199,6 +199,11 @@ impl Expr {
         self.children().into_iter().for_each(|child| child.visit(visitor));
     }
 
+    pub fn reads_variable(&self, id: usize) -> bool {
+        matches!(self, Expr::Variable(own) if *own == id)
+            || self.children().iter().any(|child| child.reads_variable(id))
+    }
+
     pub fn reads(&self) -> Reads {
         let mut reads = Reads::default();
         self.gather(&mut reads, &mut Vec::new());

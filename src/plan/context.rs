@@ -38,7 +38,11 @@ impl Planner<'_> {
     pub(super) fn partition_conditions(&self, ty: &EventType) -> Vec<Expr> {
         let mut conditions = Vec::new();
         for level in self.levels() {
-            let Some((_, share)) = level.shares.iter().find(|(name, _)| ty.is_a(name)) else { continue };
+            let Some((_, share)) =
+                level.shares.iter().find(|(name, share)| ty.is_a(name) || self.has_categories_of(ty, name, share))
+            else {
+                continue;
+            };
             let key = |part| self.partition_value(level.base + Level::KEY, Some(part));
             conditions.extend(share.conditions.iter().cloned());
             conditions.extend(
@@ -57,6 +61,26 @@ impl Planner<'_> {
             );
         }
         conditions
+    }
+
+    /// As in Esper, categories also divide a statement's other streams, if their type has the properties which they read.
+    fn has_categories_of(&self, ty: &EventType, divided: &str, share: &Share) -> bool {
+        let Some(divided) = self.catalog.find(Space::Stream, divided).map(|stream| &self.catalog.streams[stream].ty)
+        else {
+            return false;
+        };
+        let (mut has_all, type_in) = (
+            !share.categories.is_empty() && !matches!(self.owner, Owner::Edge { .. }),
+            |ty: &EventType, name: &str| ty.field(name).map(|(_, ty)| ty),
+        );
+        for category in &share.categories {
+            category.visit(&mut |expr| match expr {
+                Expr::Input(field) => has_all &= type_in(ty, &field.name) == type_in(divided, &field.name),
+                Expr::WholeInput => has_all = false,
+                _ => {}
+            });
+        }
+        has_all
     }
 
     /// A named window's rows are divided as the events that it is modelled on are, whoever inserts them. If a level
@@ -236,8 +260,17 @@ impl Planner<'_> {
         self.add_property(building, "id", Type::Int, Level::ID, None);
         self.owner = Owner::Edge { level: building.level, end: false };
         let (start, end, distinct, initial, end_time) = Default::default();
-        let mut plan =
-            Level { start, end, overlapping: true, distinct, initial, base, replay: Replay::Trigger, end_time };
+        let mut plan = Level {
+            start,
+            end,
+            overlapping: true,
+            restarts: false,
+            distinct,
+            initial,
+            base,
+            replay: Replay::Trigger,
+            end_time,
+        };
         let end = match level {
             ast::Level::Keyed { streams, initiated, terminated } => {
                 self.keyed(streams, initiated, building, &mut plan)?;
@@ -309,7 +342,9 @@ impl Planner<'_> {
                 level.properties.push(ContextProperty { name, ty, index: *index, part: None, bare });
             }
         }
-        std::mem::take(&mut building.draft.pattern)
+        let pattern = std::mem::take(&mut building.draft.pattern);
+        self.arrange_ports(&pattern, 0);
+        pattern
     }
 
     fn span_start(
@@ -323,10 +358,16 @@ impl Planner<'_> {
         let node = self.edge(start, building)?;
         if let Edge::Pattern { inclusive, .. } = start {
             let tags = building.draft.tags[first_tag..].iter().map(|&(_, index, stream)| (index, stream));
-            plan.replay = if *inclusive { Replay::Tags(tags.collect()) } else { Replay::Nothing };
+            // Esper shows an overlapping partition the events of its pattern, `@inclusive` or not.
+            plan.replay = if *inclusive || (plan.overlapping && building.level == 0) {
+                Replay::Tags(tags.collect())
+            } else {
+                Replay::Nothing
+            };
         } else if plan.overlapping {
             building.draft.every(node);
         }
+        plan.restarts = matches!(start, Edge::Filter(..)) && (!plan.overlapping || !distinct.is_empty());
         if let Some(first) = distinct.first() {
             let (Edge::Filter(..), Some((source, ..))) = (start, building.draft.tags.get(first_tag)) else {
                 refuse!(first.span, "`distinct` needs an event type with a name, as in `distinct(host) Link as d`")

@@ -151,12 +151,22 @@ impl Planner<'_> {
         let Some(insert) = insert else { return self.own_row(columns).map(|(row, ty)| (row, ty, None)) };
         let name = &insert.stream;
         let stream = self.find(Space::Stream, &name.text);
-        let variant = stream.and_then(|stream| self.catalog.streams[stream].variant.clone());
+        let target = stream.map(|stream| &self.catalog.streams[stream]);
+        // A named window of listed types keeps the fields that they share.
+        let variant =
+            target.filter(|target| target.store.is_none() || target.ty.open).and_then(|target| target.variant.clone());
         if variant.is_none()
             && let Some((event, span)) = columns.whole.take()
         {
             columns.spread = event.ty.event().cloned();
             columns.values = self.spread(&event, span);
+            // An existing stream takes the fields that it has, if there are any.
+            let takes = |(field, _): &(Name, Typed)| {
+                stream.is_some_and(|stream| self.catalog.streams[stream].ty.shape.find(&field.text).is_some())
+            };
+            if columns.values.iter().any(takes) {
+                columns.values.retain(takes);
+            }
         }
         if !insert.columns.is_empty() {
             if columns.wildcard || insert.columns.len() != columns.values.len() {
@@ -170,6 +180,10 @@ impl Planner<'_> {
         }
         let store = self.find_store(&name.text);
         let (row, ty, target) = match (store, stream) {
+            (Some(store), _) if variant.is_some() => {
+                let (row, ty) = self.own_row(columns)?;
+                (row, ty, InsertTarget::Store(store))
+            }
             (Some(store), _) => {
                 let found = self.catalog.stores[store].clone();
                 if found.table().is_some() {

@@ -59,7 +59,7 @@ pub(super) fn lookup(conjuncts: &[Expr], stream: usize, known: u128) -> Lookup {
 }
 
 /// A value of the row, and the least and the most that the condition lets it be.
-fn bounds(
+pub(super) fn bounds(
     condition: &Expr,
     of_row: impl Fn(Reads) -> bool,
     is_known: impl Fn(Reads) -> bool,

@@ -13,6 +13,7 @@ mod join;
 mod lookup;
 pub(crate) mod model;
 mod pattern;
+mod precedence;
 mod rate;
 mod recognize;
 mod results;

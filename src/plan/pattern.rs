@@ -2,8 +2,8 @@
 
 use super::Planner;
 use super::catalog::Space;
-use super::lookup::equality;
-use super::model::{Capture, Node, Pattern, PatternFilter, Timer, Wait};
+use super::lookup::{bounds, equality};
+use super::model::{Capture, Node, Pattern, PatternFilter, Range, Timer, Wait};
 use super::scope::{Place, Scope, Source};
 use crate::epl::ast::{self, Annotation, Call, ExprKind, Name, PatternKind as K};
 use crate::epl::{Problem, Result, refuse};
@@ -104,9 +104,18 @@ impl Planner<'_> {
             // Both compare the events of matches, so they need them all, whole.
             (draft.whole, self.fields_read) = (true, None);
         }
+        let first_port = self.ports.len();
         self.pattern(pattern, &mut draft)?;
+        self.arrange_ports(&draft.pattern, first_port);
         let tags = draft.tags.into_iter().map(|(source, ..)| (source.name.unwrap_or_default(), source.place));
         Ok((draft.pattern, Place::parts("", tags.collect())))
+    }
+
+    /// The ports from `first` on are a pattern's, with those of its subqueries among them.
+    pub(super) fn arrange_ports(&mut self, pattern: &Pattern, first: usize) {
+        let mut own: Vec<_> = self.ports.extract_if(first.., |port| port.owner == self.owner).collect();
+        super::precedence::arrange(pattern, &mut own);
+        self.ports.append(&mut own);
     }
 
     pub(super) fn pattern(&mut self, pattern: &ast::Pattern, draft: &mut Draft) -> Result<usize> {
@@ -180,6 +189,9 @@ impl Planner<'_> {
         let dynamic = self.subscribe(stream, filter, own_name, &draft.scope(), Some(index))?;
         let waiting = |reads: Reads| !reads.input && !reads.state;
         let key = dynamic.iter().filter_map(|part| equality(part, Reads::only_input, waiting)).collect();
+        let of_tags = |reads: Reads| waiting(reads) && reads.streams != 0;
+        let range = dynamic.iter().find_map(|part| bounds(part, of_tags, |reads| reads.only_input()));
+        let range = range.map(|(value, low, high)| Range { value, low, high });
         let (contained, ty) = self.contained(&filter.contained, Source::new(None, Place::stream(0, &ty)))?;
         let mut captures = Vec::new();
         if let Some(tag) = tag {
@@ -215,7 +227,14 @@ impl Planner<'_> {
             captures.push((draft.width, Capture::Whole));
             draft.width += 1;
         }
-        draft.pattern.filters.push(PatternFilter { key, condition: Expr::all(dynamic), contained, captures, consume });
+        draft.pattern.filters.push(PatternFilter {
+            key,
+            range,
+            condition: Expr::all(dynamic),
+            contained,
+            captures,
+            consume,
+        });
         Ok(draft.add(Node::Wait(Wait { filter: Some(index), timer: None, wants_timer: false, stays: false })))
     }
 

@@ -121,10 +121,10 @@ impl Planner<'_> {
         let of_locals = aggregation.groupings.iter().skip(1).flat_map(|grouping| properties(&grouping.keys));
         let mut per_event = properties(&shown);
         per_event.extend(of_having.into_iter().chain(of_locals));
-        if !keys.is_empty() {
-            per_event.extend(properties(&order.iter().map(|(key, _)| key.clone()).collect::<Vec<_>>()));
-        }
-        let by_group = !wildcard && per_event.is_subset(&grouped);
+        // As in Esper, sorting groups by a property that is not selected gives a row for each event.
+        let sorted_by = properties(&order.iter().map(|(key, _)| key.clone()).collect::<Vec<_>>());
+        let shows_order = keys.is_empty() || sorted_by.is_subset(&properties(&shown));
+        let by_group = !wildcard && shows_order && per_event.is_subset(&grouped);
         let kind = match (keys.is_empty() && aggregation.levels.is_empty(), by_group) {
             (true, _) if !aggregated => ResultKind::Plain,
             (true, true) => ResultKind::RowForAll,

@@ -39,11 +39,12 @@ impl Planner<'_> {
     }
 
     pub(super) fn as_list(&mut self, id: usize, row: Type) -> Typed {
-        let Subquery { feed, results, answer, .. } = &mut self.subqueries[id];
-        // Esper gives a table's column as a list even if it has no rows.
-        let is_column =
-            matches!(feed.origin, Origin::Store(_)) && results.kind == ResultKind::Plain && row.event().is_none();
-        *answer = if is_column { Answer::List } else { Answer::ListOrNull };
+        let Subquery { feed, answer, keys, .. } = &mut self.subqueries[id];
+        *answer = Answer::ListOrNull;
+        // Esper gives a table's column as a list unless the table is empty.
+        if matches!(feed.origin, Origin::Store(_)) && row.event().is_none() {
+            *keys = Default::default();
+        }
         (Expr::Subquery(id, None), row.list())
     }
 
@@ -75,7 +76,7 @@ impl Planner<'_> {
         self.list_subquery(
             &ast::Select { span, items, from: vec![stream], condition, ..ast::Select::default() },
             scope,
-            Answer::List,
+            if conditions.is_empty() { Answer::List } else { Answer::ListOrNull },
         )
         .map(Some)
     }

@@ -12,5 +12,5 @@ pub(super) use chains::Chains;
 pub(super) use keyed::Keyed;
 pub(super) use list::{Id, Link, List, Ring, Slab};
 pub(super) use queue::{Identity, Queue};
-pub(super) use row_set::RowSet;
+pub(super) use row_set::{RowSet, sortable};
 pub(super) use sort_key::SortKey;

@@ -40,7 +40,7 @@ enum Filing {
 }
 
 /// `<` takes the two zeros as equal, so the index must.
-fn sortable(value: Value) -> Value {
+pub(in crate::engine) fn sortable(value: Value) -> Value {
     match value {
         Value::Double(number) => Value::Double(number + 0.0),
         Value::Float(number) => Value::Float(number + 0.0),

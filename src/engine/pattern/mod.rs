@@ -24,6 +24,9 @@ pub(super) struct Machine {
     /// The instances that wait for an event, by their filter and its key.
     #[serde(skip)]
     waiting: Option<Chains>,
+    /// Those whose filter has a range but no key.
+    #[serde(skip)]
+    ranged: Option<Box<waiting::Ranged>>,
     /// The instances that the current event satisfies, with the tags that it gives them.
     #[serde(skip)]
     hits: Vec<Hit>,

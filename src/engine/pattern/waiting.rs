@@ -1,19 +1,19 @@
 //! How a pattern's instances wait for events and for time.
 
-use std::collections::BTreeSet;
+use std::collections::{BTreeMap, BTreeSet};
 
 use serde::{Deserialize, Serialize};
 use smallvec::SmallVec;
 
 use super::{Handle, Hit, Instance, Machine, Run, Tags};
 use crate::engine::NEVER;
-use crate::engine::collections::{Chains, Id, Ring};
+use crate::engine::collections::{Chains, Id, Ring, sortable};
 use crate::engine::commons::Cx;
 use crate::engine::feed::{nested_events, project};
 use crate::expr::calendar::Duration;
 use crate::expr::schedule::Schedule;
 use crate::expr::{Env, Expr, Input, Value, World};
-use crate::plan::model::{Capture, Node, Pattern, Timer, Wait};
+use crate::plan::model::{Capture, Node, Pattern, PatternFilter, Range, Timer, Wait};
 
 #[derive(Default, Serialize, Deserialize)]
 pub(super) struct Timers {
@@ -28,6 +28,31 @@ impl Timers {
     pub fn deadline(&self) -> i64 {
         let other = self.others.first().map_or(NEVER, |&(due, ..)| due);
         self.queues.iter().fold(other, |earliest, &(_, due, _)| earliest.min(due))
+    }
+}
+
+/// Waiting instances by their filter, the value that its range tests, and their age.
+#[derive(Default)]
+pub(super) struct Ranged {
+    order: BTreeMap<(usize, Value, u64), Id>,
+    values: foldhash::HashMap<Id, Value>,
+}
+
+impl Ranged {
+    fn between(&self, filter: usize, [low, high]: &[Option<Value>; 2]) -> impl Iterator<Item = Id> {
+        let bounded = !low.as_ref().is_some_and(Value::is_null);
+        let from = self.order.range((filter, low.clone().unwrap_or_default(), 0)..);
+        from.take_while(move |((own, value, _), _)| {
+            bounded && *own == filter && high.as_ref().is_none_or(|high| value <= high)
+        })
+        .map(|(_, &id)| id)
+    }
+}
+
+impl PatternFilter {
+    #[inline]
+    fn indexed_range(&self) -> Option<&Range> {
+        self.range.as_ref().filter(|_| self.key.is_empty())
     }
 }
 
@@ -84,15 +109,28 @@ impl Machine {
         let Some(waiting) = &self.waiting else { return };
         let (mut env, wanted) = (cx.env().reading(event), &plan.filters[filter]);
         let first_hit = self.hits.len();
-        for id in waiting.ids(key_hash(waiting, plan, filter, 0, &env)) {
+        let hash = key_hash(waiting, plan, filter, 0, &env);
+        let bounds = wanted
+            .indexed_range()
+            .map(|range| [&range.low, &range.high].map(|bound| bound.as_ref().map(|bound| sortable(bound.eval(&env)))));
+        let mut try_instance = |id: Id| {
             let instance = &self.instances[id];
             env.streams = &instance.tags;
-            let Node::Wait(wait) = &plan.nodes[instance.node as usize] else { continue };
+            let Node::Wait(wait) = &plan.nodes[instance.node as usize] else { return };
             if wait.filter == Some(filter) && env.passes(&wanted.condition) {
                 // An event that cancels a wait passes no tags on.
                 let tags = if wait.wants_timer { Tags::default() } else { instance.tags.clone() };
                 self.hits.push(Hit { instance: Handle(id, instance.serial), tags, consume: wanted.consume });
             }
+        };
+        match bounds {
+            None => waiting.ids(hash).for_each(try_instance),
+            Some(bounds) => {
+                self.ranged.iter().for_each(|ranged| ranged.between(filter, &bounds).for_each(&mut try_instance))
+            }
+        }
+        if let (Some(range), hits @ [_, _, ..]) = (&wanted.range, &mut self.hits[first_hit..]) {
+            hits.sort_by_cached_key(|hit| range.value.eval(&cx.env().on(&self.instances[hit.instance.0].tags)));
         }
         if self.hits.len() == first_hit {
             return;
@@ -133,17 +171,34 @@ impl Run<'_, '_> {
 
     #[inline]
     pub(super) fn await_event(&mut self, id: Id, filter: usize) {
-        let Machine { instances, waiting: Some(waiting), .. } = self.machine else { return };
-        waiting.insert(id, key_hash(waiting, self.plan, filter, 1, &self.cx.env().on(&instances[id].tags)));
+        let Machine { instances, waiting: Some(waiting), ranged, .. } = self.machine else { return };
+        let env = self.cx.env().on(&instances[id].tags);
+        let Some(range) = self.plan.filters[filter].indexed_range() else {
+            return waiting.insert(id, key_hash(waiting, self.plan, filter, 1, &env));
+        };
+        let (ranged, value) = (ranged.get_or_insert_default(), sortable(range.value.eval(&env)));
+        ranged.order.insert((filter, value.clone(), instances[id].serial), id);
+        ranged.values.insert(id, value);
+    }
+
+    /// Gives the filter that the instance waited for.
+    #[inline]
+    fn ignore_events(&mut self, id: Id) -> Option<usize> {
+        let Machine { instances, waiting, ranged, .. } = self.machine;
+        let filter = filter_of(self.plan, &instances[id])?;
+        match ranged.as_mut().and_then(|ranged| Some((ranged.values.remove(&id)?, ranged))) {
+            Some((value, ranged)) => _ = ranged.order.remove(&(filter, value, instances[id].serial)),
+            None => waiting.as_mut()?.remove(id),
+        }
+        Some(filter)
     }
 
     /// Changes tags of an instance and of all below it, which may change the keys that they wait under.
     pub(super) fn retag(&mut self, id: Id, changes: &[(usize, Value)]) {
-        let Machine { instances, waiting, .. } = self.machine;
+        let instances = &mut self.machine.instances;
         changes.iter().for_each(|(tag, value)| instances[id].tags.set(*tag, value.clone()));
         let children: Vec<_> = instances[id].children.ids(|child| instances[child].siblings.next).collect();
-        if let (Some(waiting), Some(filter)) = (waiting, filter_of(self.plan, &instances[id])) {
-            waiting.remove(id);
+        if let Some(filter) = self.ignore_events(id) {
             self.await_event(id, filter);
         }
         children.into_iter().for_each(|child| self.retag(child, changes));
@@ -172,10 +227,7 @@ impl Run<'_, '_> {
 
     #[inline]
     pub(super) fn stop_waiting(&mut self, id: Id) {
-        let Machine { instances, waiting, .. } = self.machine;
-        if let (Some(waiting), Some(_)) = (waiting, filter_of(self.plan, &instances[id])) {
-            waiting.remove(id);
-        }
+        self.ignore_events(id);
         self.cancel_timer(id);
     }
 

@@ -69,8 +69,11 @@ impl Held {
                         self.rows.old.push(old);
                         self.groups[id].1 = true;
                     }
-                    // Sorted output tries only the first.
-                    self.groups[id].1 |= !maker.plan.order.is_empty();
+                    // `output last` and sorted output try only the first.
+                    self.groups[id].1 |= !maker.plan.order.is_empty()
+                        || (keep == Keep::Last
+                            && kind == Kind::RowPerGroup
+                            && maker.plan.aggregation.levels.is_empty());
                 }
                 (Keep::Last, true, Moment::Arrived | Moment::Left) if moment == Moment::Arrived || removes => {
                     let row = maker.row(streams, group, moment == Moment::Arrived);
@@ -127,10 +130,10 @@ impl Held {
             (Keep::First, _) => {}
             (_, Kind::RowForAll) => {
                 self.groups = Keyed::default();
+                let repeats_old =
+                    plan.removes && output.old.is_empty() && (output.new.is_empty() || keep != Keep::Default);
                 output.new.extend(output.new.is_empty().then(|| maker.row_of(&[], &[], true)).flatten());
-                output
-                    .old
-                    .extend((plan.removes && output.old.is_empty()).then(|| maker.row_of(&[], &[], false)).flatten());
+                output.old.extend(repeats_old.then(|| maker.row_of(&[], &[], false)).flatten());
             }
             (Keep::Last, _) => self.groups = Keyed::default(),
             (_, kind) => {

@@ -129,7 +129,13 @@ impl Planner<'_> {
             };
             copies = copies.max(place.extent().1);
             match place.ty {
-                Type::Event(_) => inner.sources.push(Source::new(Some(parameter), place)),
+                Type::Event(_) => {
+                    let is_it = |source: &Source| {
+                        place.stream_index().is_some() && source.place.stream_index() == place.stream_index()
+                    };
+                    let windowed = scope.sources.iter().any(|source| source.windowed && is_it(source));
+                    inner.sources.push(Source { windowed, ..Source::new(Some(parameter), place) });
+                }
                 _ => inner.names.push((parameter.text.clone(), place)),
             }
         }

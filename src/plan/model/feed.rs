@@ -143,6 +143,10 @@ impl Window {
         }
     }
 
+    pub fn reads_variable(&self, id: usize) -> bool {
+        self.conditions().iter().any(|condition| condition.reads_variable(id))
+    }
+
     pub fn is_batch(&self) -> bool {
         match self {
             Window::Batch(_) => true,

@@ -65,11 +65,20 @@ pub(crate) enum Timer {
 pub(crate) struct PatternFilter {
     /// Pairs of an event's value and a waiting match's, by which the waiting matches are indexed.
     pub key: Vec<[Expr; 2]>,
+    /// Waiting matches take an event in this order. With no `key`, they are indexed by it.
+    pub range: Option<Range>,
     pub condition: Option<Expr>,
     pub contained: Vec<Contained>,
     /// The tags that it sets, and to what.
     pub captures: Vec<(usize, Capture)>,
     pub consume: i32,
+}
+
+/// A value of the waiting match, and the least and the most that an event lets it be.
+pub(crate) struct Range {
+    pub value: Expr,
+    pub low: Option<Expr>,
+    pub high: Option<Expr>,
 }
 
 #[derive(Clone, Copy)]

@@ -43,9 +43,7 @@ impl Plan {
         let feeds = self.feeds.iter().chain(self.subqueries.iter().map(|subquery| &subquery.feed));
         let mut conditions: Vec<_> = feeds.flat_map(|feed| &feed.window).flat_map(Window::conditions).collect();
         match &self.body {
-            Body::Select(select) if let Some(OutputRate { pace: Some(Pace::When(when)), .. }) = &select.rate => {
-                conditions.extend(&when.condition)
-            }
+            Body::Select(select) => conditions.extend(select.output_condition()),
             Body::Store { id, .. } if let StoreKind::Window { window, .. } = &catalog.stores[*id].kind => {
                 conditions.extend(window.conditions())
             }
@@ -123,6 +121,13 @@ pub(crate) struct Select {
     pub rate: Option<OutputRate>,
     pub direction: Direction,
     pub insert: Option<Insert>,
+}
+
+impl Select {
+    /// The condition of `output when`.
+    pub fn output_condition(&self) -> Option<&Expr> {
+        if let Some(Pace::When(when)) = &self.rate.as_ref()?.pace { when.condition.as_ref() } else { None }
+    }
 }
 
 pub(crate) struct Insert {
@@ -253,6 +258,8 @@ pub(crate) struct Level {
     pub start: Option<Pattern>,
     pub end: Option<Pattern>,
     pub overlapping: bool,
+    /// The event that ends a partition may start the next.
+    pub restarts: bool,
     /// No two partitions under one parent have equal values of these.
     pub distinct: Option<Vec<Expr>>,
     /// The keys of the partitions that exist from the start.

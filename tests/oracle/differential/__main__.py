@@ -9,7 +9,7 @@ from collections import Counter
 from collections.abc import Iterator
 from pathlib import Path
 
-from . import answers, families
+from . import answers, families, known
 
 CASES_PER_FILE = 200
 SECONDS_PER_FILE = 600
@@ -39,20 +39,23 @@ def files(names: list[str], first_seed: int, cases: int) -> Iterator[tuple[str, 
                 yield name, seed, count
 
 
+def name_of(case: str) -> str:
+    return case.partition("\n")[0].removeprefix("case ")
+
+
 def differing(espial: Path, file: Path, cases: list[str]) -> list[str]:
-    """The names of the cases that espial fails. If it names none, as after a crash, all of them count."""
-    names = [case.partition("\n")[0].removeprefix("case ") for case in cases]
+    """The cases that espial fails. If it names none, as after a crash, all of them count."""
     try:
         run = subprocess.run([espial, "test", file], capture_output=True, text=True, timeout=SECONDS_PER_FILE)
         passed, report = run.returncode == 0, run.stdout + run.stderr
     except subprocess.TimeoutExpired:
         passed, report = False, f"no answer within {SECONDS_PER_FILE} seconds\n"
     file.with_suffix(".log").write_text(report)
-    return [] if passed else [name for name in names if re.search(rf"\b{re.escape(name)}\b", report)] or names
+    return [] if passed else [case for case in cases if re.search(rf"\b{re.escape(name_of(case))}\b", report)] or cases
 
 
 def summarise(tallies: dict[str, Counter[str]], examples: dict[str, list[str]], compared: bool) -> None:
-    columns = (*COLUMNS, "differ") if compared else COLUMNS
+    columns = (*COLUMNS, "listed", "differ") if compared else COLUMNS
     print(f"{'family':16}" + "".join(f"{column:>10}" for column in columns))
     for name, tally in [*tallies.items(), ("total", sum(tallies.values(), Counter[str]()))]:
         smallest = sorted(examples.get(name, []), key=lambda case: not case.endswith("small"))[:3]
@@ -68,6 +71,7 @@ def main() -> int:
     options.out.mkdir(parents=True, exist_ok=True)
     tallies = {name: Counter[str]() for name in names}
     examples: dict[str, list[str]] = {name: [] for name in names}
+    kinds = Counter[str]()
     esper = answers.Esper()
     try:
         for name, seed, count in files(names, options.seed, options.cases):
@@ -75,12 +79,17 @@ def main() -> int:
             file = options.out / f"{name}-{seed}.scenario"
             file.write_text("".join(cases))
             if not options.generate_only:
-                examples[name] += differing(espial, file, cases)
+                failed = differing(espial, file, cases)
+                kinds.update(filter(None, map(known.kind, failed)))
+                tallies[name]["listed"] += sum(known.kind(case) is not None for case in failed)
+                examples[name] += [name_of(case) for case in failed if known.kind(case) is None]
                 tallies[name]["differ"] = len(examples[name])
             print(f"{file}: {len(cases)} cases", file=sys.stderr)
     finally:
         esper.stop()
     summarise(tallies, examples, compared=not options.generate_only)
+    for kind, count in kinds.most_common():
+        print(f"{count:6}  {kind}")
     return 1 if any(examples.values()) else 0
 
 
