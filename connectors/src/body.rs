@@ -13,7 +13,7 @@ use chrono_tz::UTC;
 use jiter::{Jiter, JiterError};
 
 use crate::json::{RowWriter, holds_json};
-use crate::records::{Decoded, Decoding, Format, RecordDecoder};
+use crate::records::{Decoded, Decoding, Format, Notes, RecordDecoder};
 
 /// An Arrow batch of nulls, or a body of `{}`s, can stand for far more memory than it takes.
 const MOST_EVENTS: usize = 1_000_000;
@@ -82,7 +82,7 @@ fn decode_arrow(
             && schema.field_with_name(field.name()).is_ok_and(|it| it == &**field && !holds_json(it))
     };
     if batch.schema_ref().fields().iter().all(as_declared) {
-        return Ok(Decoded { batch, times: vec![received; rows], rejects: Vec::new() });
+        return Ok(Decoded { batch, times: vec![received; rows], rejects: Vec::new(), notes: Notes::default() });
     }
     // Other types are checked row by row, by the same rules as JSON.
     let (writer, mut record, mut expanded) = (RowWriter::new(&batch), Vec::new(), 0);

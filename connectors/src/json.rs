@@ -2,8 +2,10 @@
 
 mod column;
 mod decode;
+mod fault;
 mod layout;
 mod plain;
+mod scalar;
 mod write;
 
 pub use decode::Decoder;

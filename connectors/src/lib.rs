@@ -5,14 +5,19 @@
 pub mod address;
 pub mod avro;
 pub mod body;
+pub mod conventions;
 pub mod file;
 pub mod http;
 pub mod json;
 pub mod kafka;
+mod network;
+mod number;
 pub mod records;
 pub mod sink;
+pub mod snmp;
 pub mod source;
 pub mod syslog;
+pub mod text;
 pub mod time;
 pub mod tls;
 

@@ -1,17 +1,20 @@
 //! Turns records of any format into a batch, each row's time, and a list of the records that were rejected.
 
+mod decoder;
+mod times;
+
 use std::collections::HashMap;
-use std::mem::take;
 use std::sync::Arc;
 
-use arrow::array::{Array, ArrayRef, AsArray, BooleanArray, RecordBatch};
-use arrow::compute::filter_record_batch;
-use arrow::datatypes::{DataType, Field, Float64Type, Int32Type, Int64Type, Schema, SchemaRef};
+use arrow::array::RecordBatch;
+use arrow::datatypes::{DataType, Field, Schema, SchemaRef};
 use chrono_tz::Tz;
+pub use decoder::RecordDecoder;
 use serde::Serialize;
 
-use crate::syslog::{self, Calendar};
-use crate::{json, time};
+use crate::conventions::{Conventions, Spelling};
+use crate::syslog::{Calendar, Flagged, SenderZones};
+use crate::{json, text};
 
 #[derive(Clone, Copy, Debug)]
 pub enum Format {
@@ -24,6 +27,20 @@ pub struct Decoded {
     /// For each row, its time field, or without one the time of receipt.
     pub times: Vec<i64>,
     pub rejects: Vec<Reject>,
+    pub notes: Notes,
+}
+
+impl Decoded {
+    /// Adds to the rejects the rows that a table has refused.
+    pub fn reject_repeats(&mut self, rows: &[usize]) {
+        let writer = json::RowWriter::new(&self.batch);
+        self.rejects.extend(rows.iter().map(|row| Reject {
+            position: self.notes.positions[*row],
+            cause: "an earlier row has the same key".into(),
+            record: Some(text::excerpt(writer.text(*row).as_bytes())),
+        }));
+        self.rejects.sort_by_key(|reject| reject.position);
+    }
 }
 
 #[derive(Clone, Debug, PartialEq, Serialize)]
@@ -31,16 +48,65 @@ pub struct Reject {
     /// A line number, an offset or an index, as the source counts.
     pub position: u64,
     pub cause: String,
+    /// How the record begins.
+    #[serde(skip)]
+    pub record: Option<String>,
+}
+
+#[derive(Default)]
+pub struct Notes {
+    /// Each row's position.
+    pub positions: Vec<u64>,
+    /// For each declared field of JSON records, whether any gave it a value.
+    pub filled: Vec<bool>,
+    /// What was assumed in reading, each with the first position that it concerned.
+    pub remarks: Vec<(u64, &'static str)>,
+    pub flagged: Flagged,
+}
+
+/// Adds up an input's notes, so that each thing is said once.
+#[derive(Default)]
+pub struct Observations {
+    pub flagged: Flagged,
+    pub rows: u64,
+    said: Vec<&'static str>,
+    /// The fields that have had no value, once there are rows.
+    unfilled: Option<Vec<String>>,
+}
+
+impl Observations {
+    /// Returns the remarks that are new.
+    pub fn add(&mut self, decoded: &Decoded) -> Vec<(u64, &'static str)> {
+        let Notes { filled, remarks, flagged, .. } = &decoded.notes;
+        self.flagged += *flagged;
+        self.rows += decoded.times.len() as u64;
+        if !decoded.times.is_empty() && self.unfilled.as_ref().is_none_or(|unfilled| !unfilled.is_empty()) {
+            let fields = decoded.batch.schema_ref().fields().iter().zip(filled);
+            let empty = fields.filter(|(_, filled)| !**filled).map(|(field, _)| field.name().clone());
+            let before = self.unfilled.take();
+            self.unfilled = Some(empty.filter(|name| before.as_ref().is_none_or(|it| it.contains(name))).collect());
+        }
+        let new = Vec::from_iter(remarks.iter().copied().filter(|(_, remark)| !self.said.contains(remark)));
+        self.said.extend(new.iter().map(|(_, remark)| remark));
+        new
+    }
+
+    /// A warning of the declared fields that no record has given a value. It comes only once.
+    pub fn take_unfilled(&mut self) -> Option<String> {
+        let names = Vec::from_iter(self.unfilled.as_mut()?.drain(..).map(|name| format!("`{name}`")));
+        (!names.is_empty()).then(|| format!("no record has a value for {}", names.join(" or ")))
+    }
 }
 
 /// How a source's records are read. It has been checked, so decoders can be made from it at will.
 #[derive(Clone)]
 pub struct Decoding {
     format: Format,
-    zone: Tz,
+    pub(crate) spelling: Spelling,
+    senders: Option<Arc<SenderZones>>,
     /// The event type's fields, followed by any time fields that it does not declare.
-    schema: SchemaRef,
-    declared: SchemaRef,
+    pub(crate) schema: SchemaRef,
+    pub(crate) declared: SchemaRef,
     wanted: Vec<bool>,
     time_columns: Vec<usize>,
 }
@@ -68,7 +134,8 @@ impl Decoding {
         let schema =
             if fields.len() == declared.fields().len() { declared.clone() } else { Schema::new(fields).into() };
         json::Decoder::new(schema.clone())?;
-        Ok(Decoding { format, zone, schema, declared, wanted, time_columns })
+        let spelling = Spelling::new(Conventions { zone, ..Conventions::default() });
+        Ok(Decoding { format, spelling, senders: None, schema, declared, wanted, time_columns })
     }
 
     /// Lets the declared fields whose flag is false come out null.
@@ -79,134 +146,15 @@ impl Decoding {
         self
     }
 
+    pub fn with_conventions(self, conventions: Conventions) -> Decoding {
+        Decoding { spelling: Spelling::new(conventions), ..self }
+    }
+
+    pub fn with_sender_zones(self, senders: SenderZones) -> Decoding {
+        Decoding { senders: (!senders.is_empty()).then(|| Arc::new(senders)), ..self }
+    }
+
     pub fn format(&self) -> Format {
         self.format
-    }
-
-    pub fn decoder(&self) -> RecordDecoder {
-        let schema = self.schema.clone();
-        let builder = match self.format {
-            Format::Json => {
-                let decoder = json::Decoder::new(schema).expect("the schema was checked").keep_only(&self.wanted);
-                Builder::Json(decoder.with_dates(&self.time_columns, self.zone))
-            }
-            Format::Syslog(calendar) => Builder::Syslog(Box::new(syslog::Builder::new(schema, &self.wanted, calendar))),
-        };
-        RecordDecoder { decoding: self.clone(), builder, positions: Vec::new(), times: Vec::new(), rejects: Vec::new() }
-    }
-
-    fn time_of(&self, batch: &RecordBatch, row: usize) -> Result<i64, String> {
-        let name = |index: &usize| format!("`{}`", self.schema.field(*index).name());
-        let Some(index) = self.time_columns.iter().find(|index| batch.column(**index).is_valid(row)) else {
-            let names: Vec<String> = self.time_columns.iter().map(name).collect();
-            return Err(format!("the record has no time: {} is missing", names.join(" or ")));
-        };
-        read_time(batch.column(*index), row, self.zone).map_err(|found| {
-            format!("field {}: expected an epoch time or an RFC 3339 time, found {found}", name(index))
-        })
-    }
-}
-
-/// On failure, returns the value as text.
-fn read_time(column: &ArrayRef, row: usize, zone: Tz) -> Result<i64, String> {
-    let from_double = |number: f64| number.is_finite().then(|| time::from_epoch(number as i64, number.fract()));
-    let time = match column.data_type() {
-        DataType::Int64 => time::from_epoch(column.as_primitive::<Int64Type>().value(row), 0.0),
-        DataType::Int32 => time::from_epoch(column.as_primitive::<Int32Type>().value(row).into(), 0.0),
-        DataType::Float64 => from_double(column.as_primitive::<Float64Type>().value(row)).ok_or("an infinity")?,
-        _ => {
-            let text = column.as_string::<i32>().value(row).trim_matches('"');
-            let whole = text.parse().ok().map(|whole| time::from_epoch(whole, 0.0));
-            (whole.or_else(|| from_double(text.parse().ok()?)).or_else(|| time::parse(text, zone)))
-                .ok_or_else(|| format!("{:?}", &text[..text.floor_char_boundary(40)]))?
-        }
-    };
-    if time::VALID.contains(&time) { Ok(time) } else { Err(time.to_string()) }
-}
-
-enum Builder {
-    Json(json::Decoder),
-    Syslog(Box<syslog::Builder>),
-}
-
-pub struct RecordDecoder {
-    decoding: Decoding,
-    builder: Builder,
-    positions: Vec<u64>,
-    times: Vec<i64>,
-    rejects: Vec<Reject>,
-}
-
-impl RecordDecoder {
-    pub fn push(&mut self, record: &[u8], position: u64, received: i64, peer: Option<&str>) {
-        let record = record.strip_prefix("\u{feff}".as_bytes()).unwrap_or(record);
-        match &mut self.builder {
-            Builder::Json(decoder) => {
-                if let Err(cause) = decoder.push(record) {
-                    return self.reject(position, cause);
-                }
-            }
-            Builder::Syslog(builder) => builder.push(record, received, peer),
-        }
-        self.positions.push(position);
-        self.times.push(received);
-    }
-
-    /// Takes each line that is not blank as a record, numbering from 1. Returns the number of lines.
-    pub fn push_lines(&mut self, mut text: &[u8], received: i64) -> u64 {
-        let mut number = 0;
-        while !text.is_empty() {
-            let (line, rest) = text.split_at(memchr::memchr(b'\n', text).map_or(text.len(), |end| end + 1));
-            number += 1;
-            if !line.trim_ascii_start().is_empty() {
-                self.push(line, number, received, None);
-            }
-            text = rest;
-        }
-        number
-    }
-
-    pub fn reject(&mut self, position: u64, cause: String) {
-        self.rejects.push(Reject { position, cause });
-    }
-
-    /// Takes the records, leaving the decoder ready for more.
-    pub fn finish(&mut self) -> Decoded {
-        let mut batch = match &mut self.builder {
-            Builder::Json(decoder) => decoder.finish(),
-            Builder::Syslog(builder) => builder.finish(),
-        };
-        if let Some(first) = self.decoding.time_columns.first() {
-            let is_syslog = matches!(self.builder, Builder::Syslog(_));
-            let is_millis = |t: &i64| time::VALID.contains(t) && (is_syslog || time::from_epoch(*t, 0.0) == *t);
-            match batch.column(*first).as_primitive_opt::<Int64Type>() {
-                Some(longs) if longs.null_count() == 0 && longs.values().iter().all(is_millis) => {
-                    self.times.copy_from_slice(longs.values());
-                }
-                _ => batch = self.read_times(&batch),
-            }
-        }
-        let declared = self.decoding.declared.fields().len();
-        if batch.num_columns() > declared {
-            batch = batch.project(&Vec::from_iter(0..declared)).expect("the declared fields come first");
-        }
-        self.positions.clear();
-        Decoded { batch, times: take(&mut self.times), rejects: take(&mut self.rejects) }
-    }
-
-    /// Fills `times`, and returns the rows that have one.
-    fn read_times(&mut self, batch: &RecordBatch) -> RecordBatch {
-        self.times.clear();
-        let mut timed = Vec::with_capacity(batch.num_rows());
-        for row in 0..batch.num_rows() {
-            let time = self.decoding.time_of(batch, row);
-            timed.push(time.is_ok());
-            match time {
-                Ok(time) => self.times.push(time),
-                Err(cause) => self.reject(self.positions[row], cause),
-            }
-        }
-        self.rejects.sort_by_key(|reject| reject.position);
-        filter_record_batch(batch, &BooleanArray::from(timed)).expect("there is a flag for each row")
     }
 }

@@ -3,7 +3,7 @@
 use std::collections::BTreeSet;
 use std::sync::Arc;
 
-use tokio::sync::{mpsc, watch};
+use tokio::sync::{mpsc, oneshot, watch};
 
 use crate::records::{Decoded, Decoding, RecordDecoder};
 
@@ -29,6 +29,20 @@ pub enum Report {
         offset: Option<i64>,
         progress: Progress,
     },
+    /// Numbers to store among the offsets, in the same write as the report's own effects.
+    Marked {
+        marks: Vec<(String, i64)>,
+        report: Box<Report>,
+    },
+    /// Answered when all that the source has reported is on disk.
+    Receipt(oneshot::Sender<()>),
+    /// All the rows of the source's table.
+    Table(Decoded),
+    /// So many more datagrams found the socket's buffer full.
+    KernelDrops(u64),
+    /// A connection was turned away, for this reason.
+    Refused(String),
+    Warning(String),
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]

@@ -1,11 +1,12 @@
-//! Prints what a replay finds: alerts to standard output, and rejected records to standard error.
+//! Prints what a replay finds: alerts to standard output, and rejected records and progress to standard error.
 
-use std::io::{self, Write};
+use std::io::{self, IsTerminal, Write};
 
 use espial_connectors::records::Reject;
+use indicatif::{ProgressBar, ProgressStyle};
 use serde_json::{Map, Value};
 
-use super::tell;
+use super::{counted, tell};
 use crate::engine::Kind;
 use crate::runtime::alert::{self, Alert, Rfc3339};
 use crate::runtime::replay::{Audience, Failure};
@@ -24,13 +25,29 @@ pub(super) struct Printer {
     /// The width of the statement's column in text.
     width: usize,
     pending: Vec<u8>,
+    /// It draws only on a terminal.
+    progress: ProgressBar,
+    shares_terminal: bool,
     pub alerts: u64,
     pub rejected: u64,
 }
 
 impl Printer {
-    pub fn new(style: Style, width: usize) -> Printer {
-        Printer { style, line_start: alert::line_start("run"), width, pending: Vec::new(), alerts: 0, rejected: 0 }
+    pub fn new(style: Style, width: usize, is_typed: bool) -> Printer {
+        let (line_start, pending) = (alert::line_start("run"), Vec::new());
+        // A bar would be in the way of events that are typed.
+        let progress = if is_typed { ProgressBar::hidden() } else { ProgressBar::no_length() };
+        progress.set_style(ProgressStyle::with_template("{bytes} read, {msg}").expect("the template is valid"));
+        let shares_terminal = io::stdout().is_terminal();
+        Printer { style, line_start, width, pending, progress, shares_terminal, alerts: 0, rejected: 0 }
+    }
+
+    pub fn end_progress(&self) {
+        self.progress.finish_and_clear();
+    }
+
+    fn tell(&self, line: std::fmt::Arguments<'_>) {
+        self.progress.suspend(|| tell(line));
     }
 
     fn text(&self, alert: &Alert<'_>) -> String {
@@ -62,17 +79,35 @@ impl Audience for Printer {
     fn rejected(&mut self, input: &str, reject: &Reject) {
         self.rejected += 1;
         if self.rejected <= MOST_REJECTS_SHOWN {
-            tell(format_args!("{input}:{}: rejected: {}", reject.position, reject.cause));
+            self.tell(format_args!("{input}:{}: rejected: {}", reject.position, reject.cause));
         } else if self.rejected == MOST_REJECTS_SHOWN + 1 {
-            tell("further rejected records are only counted");
+            self.tell(format_args!("further rejected records are only counted"));
         }
+    }
+
+    fn warning(&mut self, warning: &str) {
+        self.tell(format_args!("warning: {warning}"));
+    }
+
+    fn progress(&mut self, read: u64, size: Option<u64>) {
+        if self.progress.is_hidden() {
+            return;
+        }
+        if let Some(size) = size.filter(|_| self.progress.length().is_none()) {
+            let template = "{percent:>3}% {wide_bar} {bytes} of {total_bytes}, {msg}, {eta} left";
+            self.progress.set_style(ProgressStyle::with_template(template).expect("the template is valid"));
+            self.progress.set_length(size);
+        }
+        self.progress.set_position(read);
+        self.progress.set_message(format!("{}, {} rejected", counted(self.alerts, "alert"), self.rejected));
     }
 
     fn flush(&mut self) -> Result<(), Failure> {
         if self.pending.is_empty() {
             return Ok(());
         }
-        let written = io::stdout().write_all(&self.pending);
+        let write = || io::stdout().write_all(&self.pending);
+        let written = if self.shares_terminal { self.progress.suspend(write) } else { write() };
         self.pending.clear();
         written.map_err(|error| match error.kind() {
             io::ErrorKind::BrokenPipe => Failure::Unheard,

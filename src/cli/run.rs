@@ -7,11 +7,16 @@ use std::process::ExitCode;
 use std::time::Instant;
 
 use chrono_tz::Tz;
+use clap::builder::{PossibleValuesParser, TypedValueParser};
+use espial_connectors::conventions::{Conventions, Decimal, Strictness};
+use espial_connectors::file::{Encoding, FileFormat};
+use espial_connectors::time::{DateOrder, EpochUnit};
+use serde::de::DeserializeOwned;
 
 use super::output::{Printer, Style};
 use super::{counted, fail, tell, wrong_usage};
-use crate::runtime::config::{DEFAULT_STATE_CAP, FormatName, LateEvents, Size, Span, parse_zone};
-use crate::runtime::replay::{Failure, Input, Options, Replay};
+use crate::runtime::config::{DEFAULT_STATE_CAP, LateEvents, Size, Span, parse_zone};
+use crate::runtime::replay::{Failure, Input, Options, Reading, Replay};
 use crate::runtime::rules;
 
 #[derive(clap::Args)]
@@ -22,9 +27,27 @@ pub struct Args {
     /// A file of events; `-` is standard input. Several are merged by time
     #[arg(long, value_name = "[TYPE=]FILE", default_value = "-", value_parser = input)]
     input: Vec<Input>,
+    /// A CSV or JSON file of a table's rows
+    #[arg(long, value_name = "TABLE=FILE", value_parser = table)]
+    table: Vec<(String, PathBuf)>,
     /// The inputs' format [default: told from each one's name and content]
+    #[arg(long, value_parser = one_of::<FileFormat>(&["json", "csv", "syslog"]))]
+    format: Option<FileFormat>,
+    /// The code page of files that are not Unicode [default: windows-1252, with a warning]
+    #[arg(long, value_name = "NAME")]
+    encoding: Option<Encoding>,
+    /// The order in a date such as 03/04/2025 [default: told from the other dates]
+    #[arg(long, value_name = "ORDER", value_parser = one_of::<DateOrder>(&["dmy", "mdy", "ymd"]))]
+    date_order: Option<DateOrder>,
+    /// The unit of times that are numbers [default: told from their size]
+    #[arg(long, value_name = "UNIT", value_parser = one_of::<EpochUnit>(&["s", "ms", "us", "ns"]))]
+    epoch_unit: Option<EpochUnit>,
+    /// The decimal mark in a number such as 1,234 [default: told from the other numbers]
+    #[arg(long, value_name = "MARK", value_parser = one_of::<Decimal>(&["point", "comma"]))]
+    decimal: Option<Decimal>,
+    /// Keep colour codes, no-break spaces and separate accents in the strings of JSON and CSV
     #[arg(long)]
-    format: Option<FormatName>,
+    exact_text: bool,
     /// The field that holds an event's time [default: the schema's starttimestamp, ts, time, timestamp or @timestamp]
     #[arg(long, value_name = "NAME")]
     time_field: Option<String>,
@@ -37,6 +60,9 @@ pub struct Args {
     /// The zone of times that name none
     #[arg(long, value_name = "ZONE", default_value = "UTC", value_parser = parse_zone)]
     timezone: Tz,
+    /// The zone of one syslog host, address or network
+    #[arg(long, value_name = "SENDER=ZONE", value_parser = sender_zone)]
+    sender_timezone: Vec<(String, Tz)>,
     /// The year of the first syslog line, where stamps have none [default: the nearest to today]
     #[arg(long, value_name = "N", value_parser = clap::value_parser!(i32).range(1900..=9000))]
     year: Option<i32>,
@@ -63,6 +89,22 @@ fn input(text: &str) -> Result<Input, Infallible> {
     })
 }
 
+fn table(text: &str) -> Result<(String, PathBuf), &'static str> {
+    text.split_once('=').map(|(table, path)| (table.to_owned(), path.into())).ok_or("expected TABLE=FILE")
+}
+
+fn sender_zone(text: &str) -> Result<(String, Tz), String> {
+    let (sender, zone) = text.split_once('=').ok_or("expected SENDER=ZONE")?;
+    Ok((sender.to_owned(), parse_zone(zone)?))
+}
+
+/// Takes the words that the configuration file does.
+fn one_of<T: DeserializeOwned + Clone + Send + Sync + 'static>(
+    words: &'static [&str],
+) -> impl TypedValueParser<Value = T> {
+    PossibleValuesParser::new(words).try_map(|word| serde_json::from_value(word.into()))
+}
+
 pub fn run(args: Args) -> ExitCode {
     let from_stdin = args.input.iter().filter(|input| input.path == Path::new("-")).count();
     if from_stdin > 1 {
@@ -79,24 +121,35 @@ pub fn run(args: Args) -> ExitCode {
     if width.is_none() {
         tell("warning: no statement has a @name, so there can be no alerts");
     }
-    if from_stdin > 0 && std::io::stdin().is_terminal() {
+    let is_typed = from_stdin > 0 && std::io::stdin().is_terminal();
+    if is_typed {
         tell("reading events from the terminal; name a file with --input");
     }
     let style = args.output.unwrap_or(if std::io::stdout().is_terminal() { Style::Text } else { Style::Json });
-    let mut printer = Printer::new(style, width.unwrap_or(0).min(40));
+    let mut printer = Printer::new(style, width.unwrap_or(0).min(40), is_typed);
     let processors = std::thread::available_parallelism().map_or(1, |count| count.get().min(4));
-    let options = Options {
-        format: args.format,
-        time_field: args.time_field,
-        lateness: args.lateness.0,
-        drop_late: args.late == LateEvents::Drop,
+    let conventions = Conventions {
         zone: args.timezone,
+        date_order: args.date_order,
+        epoch_unit: args.epoch_unit,
+        decimal: args.decimal,
+        strictness: Strictness::of_file(args.exact_text),
+    };
+    let reading = Reading {
+        format: args.format,
+        encoding: args.encoding,
+        conventions,
+        sender_zones: args.sender_timezone,
+        time_field: args.time_field,
         year: args.year,
-        drain: args.drain.0,
         threads: args.threads.map_or(processors, usize::from),
     };
+    let (lateness, drop_late) = (args.lateness.0, args.late == LateEvents::Drop);
+    let options = Options { reading, tables: args.table, lateness, drop_late, drain: args.drain.0 };
     let started = Instant::now();
-    let status = match replay.play(&args.input, &options, &mut printer) {
+    let played = replay.play(&args.input, &options, &mut printer);
+    printer.end_progress();
+    let status = match played {
         Ok(()) => summarise(&replay, &printer, &options, started),
         Err(Failure::Unheard) => ExitCode::SUCCESS,
         Err(Failure::Usage(error)) => wrong_usage(error),
@@ -125,9 +178,20 @@ fn summarise(replay: &Replay, printer: &Printer, options: &Options, started: Ins
     if printer.alerts == 0 && options.drain == 0 && tally.received > 0 && replay.has_pending_timers() {
         tell("the clock stopped at the last event with timers pending; --drain DURATION runs it on");
     }
-    match replay.suspended_statements() {
-        0 if tally.received == 0 && printer.rejected > 0 => fail(["no record could be read".to_owned()]),
-        0 => ExitCode::SUCCESS,
-        count => fail([format!("{} suspended, so alerts may be missing", counted(count, "statement"))]),
+    let flagged = replay.flagged;
+    for (count, flag) in
+        [(flagged.unparsed, "unparsed"), (flagged.truncated, "truncated"), (flagged.not_utf8, "not_utf8")]
+    {
+        if count > 0 {
+            tell(format_args!("{} flagged `{flag}`", counted(count, "syslog line")));
+        }
     }
+    let mut errors = replay.faults.clone();
+    if tally.received == 0 {
+        errors.push("no record could be read".to_owned());
+    }
+    if let count @ 1.. = replay.suspended_statements() {
+        errors.push(format!("{} suspended, so alerts may be missing", counted(count, "statement")));
+    }
+    if errors.is_empty() { ExitCode::SUCCESS } else { fail(errors) }
 }

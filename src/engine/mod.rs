@@ -10,6 +10,7 @@ mod delta;
 mod deploy;
 mod dispatch;
 mod feed;
+mod fill;
 mod groups;
 mod instance;
 mod intake;

@@ -4,6 +4,7 @@ use arrow::array::RecordBatch;
 use arrow::ipc::MetadataVersion;
 use arrow::ipc::reader::StreamReader;
 use arrow::ipc::writer::{IpcWriteOptions, StreamWriter};
+use espial_connectors::records::Reject;
 use serde::{Deserialize, Deserializer, Serialize, Serializer, de, ser};
 
 #[derive(Serialize, Deserialize)]
@@ -52,15 +53,52 @@ pub(super) enum Entry {
     },
     /// Alert numbers up to this one are taken.
     SkipAlerts(u64),
+    /// Events for `Rejected`. Without a `time`, they go with the lane's newest event.
+    Rejected {
+        source: String,
+        lane: String,
+        stream: String,
+        records: Vec<RejectedRecord>,
+        time: Option<i64>,
+    },
 }
 
 /// What is asked of the engine apart from events and time.
 #[derive(Clone, Serialize, Deserialize)]
 pub(super) enum Change {
-    Deploy { module: String, epl: String },
-    Undeploy { module: String },
-    Execute { epl: String },
+    Deploy {
+        module: String,
+        epl: String,
+    },
+    Undeploy {
+        module: String,
+    },
+    Execute {
+        epl: String,
+    },
     StateCap(u64),
+    /// Replaces all of a table's rows.
+    Fill {
+        table: String,
+        #[serde(serialize_with = "to_ipc", deserialize_with = "from_ipc")]
+        rows: RecordBatch,
+    },
+}
+
+#[derive(Serialize, Deserialize)]
+pub(super) struct RejectedRecord {
+    /// The Kafka partition or followed file in which the position counts.
+    pub part: Option<String>,
+    pub position: Option<i64>,
+    pub reason: String,
+    pub record: Option<String>,
+}
+
+impl RejectedRecord {
+    pub fn of(reject: &Reject) -> RejectedRecord {
+        let (reason, record) = (reject.cause.clone(), reject.record.clone());
+        RejectedRecord { part: None, position: reject.position.try_into().ok(), reason, record }
+    }
 }
 
 #[derive(Clone, PartialEq, Serialize, Deserialize)]

@@ -7,7 +7,7 @@ use arrow::array::{ArrayRef, Int64Array, RecordBatch, StringArray};
 use serde::{Deserialize, Serialize};
 
 use super::alert::{self, Emit};
-use super::entry::{Change, Entry, Mark, Origin, Rows, Timing};
+use super::entry::{Change, Entry, Mark, Origin, RejectedRecord, Rows, Timing};
 use super::order::{Admission, Buffer, Chunk, LEAP, Lane, Tally};
 use crate::engine::{Deployment, Engine, Error, Input};
 
@@ -20,6 +20,7 @@ pub(super) struct Machine {
     state: State,
     reads_late: bool,
     reads_status: bool,
+    reads_rejected: bool,
     suspensions: usize,
 }
 
@@ -53,6 +54,8 @@ pub(super) enum Outcome {
     Done,
     Deployed(Deployment),
     Rows(RecordBatch),
+    /// The rows that a table refused, since an earlier one has their key.
+    Filled(Vec<usize>),
 }
 
 impl Machine {
@@ -70,7 +73,14 @@ impl Machine {
             prelude: Some(Vec::new()),
             has_dated_events: false,
         };
-        Machine { engine: Engine::new(time), state, reads_late: false, reads_status: false, suspensions: 0 }
+        Machine {
+            engine: Engine::new(time),
+            state,
+            reads_late: false,
+            reads_status: false,
+            reads_rejected: false,
+            suspensions: 0,
+        }
     }
 
     pub fn snapshot(&self) -> Vec<u8> {
@@ -82,7 +92,8 @@ impl Machine {
     pub fn restore(snapshot: &[u8]) -> Result<Machine, String> {
         let (state, engine) = postcard::take_from_bytes(snapshot).map_err(|error| error.to_string())?;
         let engine = Engine::restore(engine).map_err(|error| error.to_string())?;
-        let mut machine = Machine { engine, state, reads_late: false, reads_status: false, suspensions: 0 };
+        let mut machine =
+            Machine { engine, state, reads_late: false, reads_status: false, reads_rejected: false, suspensions: 0 };
         machine.note_readers();
         Ok(machine)
     }
@@ -102,6 +113,11 @@ impl Machine {
     /// The statements suspended since this machine was made or restored.
     pub fn suspensions(&self) -> usize {
         self.suspensions
+    }
+
+    /// Whether an entry of rejected records would reach a statement.
+    pub fn reads_rejected(&self) -> bool {
+        self.reads_rejected
     }
 
     pub fn lane(&self, source: &str, lane: &str) -> Option<&Lane> {
@@ -147,6 +163,10 @@ impl Machine {
             Entry::Sink { name, origin: None } => drop(self.state.sinks.remove(&name)),
             Entry::Status { source, up, reason } => self.report_status(&source, up, reason.as_deref()),
             Entry::SkipAlerts(last) => self.state.last_alert = last,
+            Entry::Rejected { source, lane, stream, records, time } => {
+                let time = time.or_else(|| self.lane(&source, &lane)?.newest());
+                self.admit_rejected(&source, &stream, &records, time);
+            }
         }
         alert::emit_all(&self.engine.take_results(), &mut self.state.last_alert, emit);
         for it in self.engine.take_suspensions() {
@@ -193,6 +213,25 @@ impl Machine {
         self.state.buffer.add("Late", Rows { batch, times: late.iter().map(|event| event.time).collect() }, true);
     }
 
+    /// Without a time, they wait for the clock to start.
+    fn admit_rejected(&mut self, source: &str, stream: &str, records: &[RejectedRecord], time: Option<i64>) {
+        let batch = self.built_in(
+            "Rejected",
+            vec![
+                Arc::new(StringArray::from_iter_values(records.iter().map(|_| source))),
+                Arc::new(StringArray::from_iter(records.iter().map(|it| it.part.as_ref()))),
+                Arc::new(StringArray::from_iter_values(records.iter().map(|_| stream))),
+                Arc::new(Int64Array::from_iter(records.iter().map(|it| it.position))),
+                Arc::new(StringArray::from_iter_values(records.iter().map(|it| &it.reason))),
+                Arc::new(StringArray::from_iter(records.iter().map(|it| it.record.as_ref()))),
+            ],
+        );
+        let clock = self.state.prelude.is_none().then(|| self.engine.now());
+        let times = vec![time.max(clock).unwrap_or(self.engine.now()); records.len()];
+        let is_live = self.state.sources.contains_key(source);
+        self.state.buffer.add("Rejected", Rows { batch, times }, time.is_some() && !is_live);
+    }
+
     fn built_in(&self, stream: &str, columns: Vec<ArrayRef>) -> RecordBatch {
         let schema = self.engine.schema(stream).expect("the stream is built in");
         RecordBatch::try_new(schema, columns).expect("the columns are the built-in stream's")
@@ -226,6 +265,11 @@ impl Machine {
             Change::Deploy { module, .. } => drop(self.state.modules.insert(module.clone())),
             Change::Undeploy { module } => drop(self.state.modules.remove(module)),
             Change::Execute { .. } => {}
+            Change::Fill { table, .. } => {
+                // A table that is reloaded often must not pile up there.
+                let is_replaced = |last: &mut Change| matches!(last, Change::Fill { table: same, .. } if same == table);
+                self.state.prelude.as_mut().and_then(|prelude| prelude.pop_if(is_replaced));
+            }
         }
         self.note_readers();
         self.state.prelude.take_if(|prelude| prelude.len() >= LONGEST_PRELUDE);
@@ -244,6 +288,7 @@ impl Machine {
         let read = self.engine.outside_streams();
         self.reads_late = read.iter().any(|stream| stream == "Late");
         self.reads_status = read.iter().any(|stream| stream == "SourceStatus");
+        self.reads_rejected = read.iter().any(|stream| stream == "Rejected");
     }
 
     fn advance(&mut self, mark: Mark) {
@@ -310,6 +355,7 @@ fn change_engine(engine: &mut Engine, change: &Change) -> Result<Outcome, Error>
         Change::Deploy { module, epl } => engine.deploy(module, epl).map(Outcome::Deployed),
         Change::Undeploy { module } => engine.undeploy(module).map(|()| Outcome::Done),
         Change::Execute { epl } => engine.query(epl).map(Outcome::Rows),
+        Change::Fill { table, rows } => engine.fill_table(table, rows).map(Outcome::Filled),
         Change::StateCap(bytes) => {
             engine.set_state_cap(usize::try_from(*bytes).unwrap_or(usize::MAX));
             Ok(Outcome::Done)

@@ -1,39 +1,30 @@
 //! Plays files through rules in event time.
 
+mod inputs;
+
 use std::path::PathBuf;
 
-use chrono_tz::Tz;
-use espial_connectors::file::{Batches, Lines};
-use espial_connectors::records::{Decoding, Format, Reject};
-use espial_connectors::syslog::Calendar;
+use espial_connectors::file::TableFile;
+use espial_connectors::records::{Decoded, Decoding, Format, Observations, Reject};
+use espial_connectors::syslog::Flagged;
 use espial_connectors::time;
+use inputs::Opened;
+pub(crate) use inputs::{Input, Reading};
 
 use super::alert::Alert;
-use super::config::FormatName;
-use super::entry::{Change, Entry, Mark, Rows, Timing};
+use super::entry::{Change, Entry, Mark, RejectedRecord, Rows, Timing};
 use super::machine::{Machine, Outcome};
 use super::order::{Lane, Tally};
 use super::rules::{self, RuleFile};
 use crate::engine::Deployment;
 
-const TIME_FIELDS: [&str; 4] = ["ts", "time", "timestamp", "@timestamp"];
-const BUILT_IN: [&str; 3] = ["Syslog", "Late", "SourceStatus"];
-
-#[derive(Clone)]
-pub(crate) struct Input {
-    pub stream: Option<String>,
-    pub path: PathBuf,
-}
-
 pub(crate) struct Options {
-    pub format: Option<FormatName>,
-    pub time_field: Option<String>,
+    pub reading: Reading,
+    /// Each table, and its file.
+    pub tables: Vec<(String, PathBuf)>,
     pub lateness: i64,
     pub drop_late: bool,
-    pub zone: Tz,
-    pub year: Option<i32>,
     pub drain: i64,
-    pub threads: usize,
 }
 
 pub(crate) enum Failure {
@@ -48,19 +39,18 @@ pub(crate) enum Failure {
 pub(crate) trait Audience {
     fn alert(&mut self, alert: &Alert<'_>);
     fn rejected(&mut self, input: &str, reject: &Reject);
+    fn warning(&mut self, warning: &str);
+    /// The bytes read of all inputs, and their size unless one is a pipe.
+    fn progress(&mut self, read: u64, size: Option<u64>);
     /// Called between batches. An error ends the replay.
     fn flush(&mut self) -> Result<(), Failure>;
 }
 
 pub(crate) struct Replay {
     machine: Machine,
-}
-
-struct Reading {
-    label: String,
-    lane: String,
-    stream: String,
-    batches: Batches,
+    pub flagged: Flagged,
+    /// Why inputs could not be read to their end.
+    pub faults: Vec<String>,
 }
 
 impl Replay {
@@ -77,40 +67,37 @@ impl Replay {
             Ok(())
         });
         if failed.is_empty() {
-            Ok((Replay { machine }, deployed))
+            Ok((Replay { machine, flagged: Flagged::default(), faults: Vec::new() }, deployed))
         } else {
             Err(failed.iter().map(|(_, error)| error.to_string()).collect())
         }
     }
 
     pub fn play(&mut self, inputs: &[Input], options: &Options, audience: &mut impl Audience) -> Result<(), Failure> {
-        let mut readings = Vec::new();
-        for (index, input) in inputs.iter().enumerate() {
-            readings.push(self.open(index, input, options)?);
+        for (table, path) in &options.tables {
+            let file = TableFile { path: path.clone(), format: None, encoding: options.reading.encoding };
+            self.fill(table, &file, &options.reading, audience)?;
         }
+        let mut open = Vec::new();
+        for (index, input) in inputs.iter().enumerate() {
+            open.push(input.open(index.to_string(), &options.reading, self.machine.engine())?);
+        }
+        let progress = Vec::from_iter(open.iter().map(|input| input.progress.clone()));
         // An archive's guessed year can put it months ahead of today.
         let horizon = time::now() + 366 * time::DAY;
-        let timing = Some(Timing { lateness: options.lateness, drop_late: options.drop_late, horizon });
+        let timing = Timing { lateness: options.lateness, drop_late: options.drop_late, horizon };
         // Reading the input that is furthest behind keeps the buffer small.
-        while let Some(index) = (0..readings.len()).min_by_key(|index| self.watermark(&readings[*index])) {
-            if let Some(watermark) = self.watermark(&readings[index]) {
+        while let Some(index) = (0..open.len()).min_by_key(|index| self.watermark(&open[*index])) {
+            if let Some(watermark) = self.watermark(&open[index]) {
                 self.advance(watermark, audience)?;
             }
-            let Reading { label, lane, stream, batches } = &mut readings[index];
-            let (source, lane) = (label.clone(), lane.clone());
-            let entry = match batches.next() {
-                Some(decoded) => {
-                    let decoded = decoded.map_err(|error| Failure::Failed(format!("cannot read {label}: {error}")))?;
-                    decoded.rejects.iter().for_each(|reject| audience.rejected(label, reject));
-                    let rows = Rows { batch: decoded.batch, times: decoded.times };
-                    Entry::Events { source, lane, stream: stream.clone(), rows, timing }
-                }
-                None => {
-                    readings.remove(index);
-                    Entry::Settle { source, lane, horizon }
-                }
-            };
-            self.apply(entry, audience)?;
+            let input = &mut open[index];
+            match input.batches.next() {
+                Some(Ok(decoded)) => self.take(input, decoded, timing, audience)?,
+                Some(Err(error)) => self.faults.push(format!("cannot read {}: {error}", input.label)),
+                None => self.close(open.remove(index), horizon, audience)?,
+            }
+            audience.progress(progress.iter().map(|it| it.read()).sum(), progress.iter().map(|it| it.size).sum());
         }
         if let Some(last) = self.machine.buffer().last_time() {
             self.advance(last, audience)?;
@@ -140,8 +127,8 @@ impl Replay {
         self.machine.engine().next_deadline().is_some()
     }
 
-    fn watermark(&self, reading: &Reading) -> Option<i64> {
-        self.machine.lane(&reading.label, &reading.lane).and_then(Lane::watermark)
+    fn watermark(&self, input: &Opened) -> Option<i64> {
+        self.machine.lane(&input.label, &input.lane).and_then(Lane::watermark)
     }
 
     fn apply(&mut self, entry: Entry, audience: &mut impl Audience) -> Result<(), Failure> {
@@ -159,83 +146,74 @@ impl Replay {
         }
     }
 
-    fn open(&self, index: usize, input: &Input, options: &Options) -> Result<Reading, Failure> {
-        let label =
-            if input.path.as_os_str() == "-" { "standard input".into() } else { input.path.display().to_string() };
-        let unreadable = |cause: String| Failure::Failed(format!("cannot read {label}: {cause}"));
-        let lines = Lines::open(&input.path).map_err(|error| unreadable(error.to_string()))?;
-        let engine = self.machine.engine();
-        let format = match options.format {
-            Some(format) => format,
-            None => self.guess_format(input, lines.beginning()).map_err(unreadable)?,
-        };
-        let stream = match (&input.stream, format) {
-            (Some(stream), _) => stream.clone(),
-            (None, FormatName::Syslog) => "Syslog".to_owned(),
-            (None, FormatName::Json) => self.only_outside_stream(&label)?,
-        };
-        let schema = engine.schema(&stream).map_err(|error| Failure::Usage(rules::explain(&error)))?;
-        let format = match format {
-            FormatName::Json => Format::Json,
-            FormatName::Syslog if stream == "Syslog" => Format::Syslog(Calendar::archive(options.zone, options.year)),
-            FormatName::Syslog => {
-                return Err(Failure::Usage(format!("syslog lines are of the type Syslog, not {stream}")));
-            }
-        };
-        let named = options.time_field.as_ref().filter(|name| stream != "Syslog" || schema.index_of(name).is_ok());
-        let time_fields = match named.or(schema.metadata().get("espial.starttimestamp")) {
-            Some(name) => vec![name.as_str()],
-            None => match TIME_FIELDS.iter().find(|name| schema.index_of(name).is_ok()) {
-                Some(declared) => vec![*declared],
-                None => TIME_FIELDS.to_vec(),
-            },
-        };
-        let mut decoding = Decoding::new(format, schema.clone(), &time_fields, options.zone).map_err(Failure::Usage)?;
-        // `Late` carries whole events.
-        if !engine.outside_streams().iter().any(|stream| stream == "Late") {
-            decoding = decoding.keep_only(&engine.fields_read(&stream));
+    fn fill(
+        &mut self,
+        table: &str,
+        file: &TableFile,
+        reading: &Reading,
+        audience: &mut impl Audience,
+    ) -> Result<(), Failure> {
+        let schema = self.machine.engine().table_schema(table).map_err(|error| Failure::Usage(error.to_string()))?;
+        let decoding = Decoding::new(Format::Json, schema, &[], reading.conventions.zone).map_err(Failure::Usage)?;
+        let mut decoded = file.read(&decoding.with_conventions(reading.conventions)).map_err(Failure::Failed)?;
+        let change = Change::Fill { table: table.to_owned(), rows: decoded.batch.clone() };
+        let outcome = self.machine.apply(Entry::Change(change), &mut |alert| audience.alert(alert));
+        if let Outcome::Filled(refused) = outcome.map_err(|error| Failure::Failed(error.to_string()))? {
+            decoded.reject_repeats(&refused);
         }
-        let batches = Batches::new(lines, &decoding, options.threads - 1);
-        Ok(Reading { label, lane: index.to_string(), stream, batches })
+        let (source, mut observations) = (file.path.display().to_string(), Observations::default());
+        tell_of(&decoded, &source, &mut observations, audience);
+        observations.take_unfilled().iter().for_each(|warning| audience.warning(&format!("{source}: {warning}")));
+        let records =
+            Vec::from_iter(decoded.rejects.iter().filter(|_| self.machine.reads_rejected()).map(RejectedRecord::of));
+        self.apply(
+            Entry::Rejected { source, lane: String::new(), stream: table.to_owned(), records, time: None },
+            audience,
+        )
     }
 
-    fn guess_format(&self, input: &Input, beginning: &[u8]) -> Result<FormatName, String> {
-        let extension = input.path.extension().unwrap_or_default().to_string_lossy().to_lowercase();
-        let reads_syslog = self.machine.engine().outside_streams().iter().any(|stream| stream == "Syslog");
-        let after_bracket = beginning.strip_prefix(b"[").map(<[u8]>::trim_ascii_start);
-        match (extension.as_str(), input.stream.as_deref()) {
-            _ if beginning.starts_with(&[0x1f, 0x8b]) => Err("it is compressed; pipe it through `zcat`".into()),
-            _ if beginning.iter().take(64).skip(1).step_by(2).filter(|byte| **byte == 0).count() > 8
-                || beginning.starts_with(&[0]) =>
-            {
-                Err("it is binary, or UTF-16 without a byte-order mark; save it as UTF-8".into())
-            }
-            _ if after_bracket.is_some_and(|rest| rest.is_empty() || rest.starts_with(b"{")) => {
-                Err("it is a JSON array; give one object a line, as `jq -c '.[]'` does".into())
-            }
-            _ if !beginning.contains(&b'\n') && beginning.trim_ascii_end().contains(&b'\r') => {
-                Err("its lines end with a carriage return alone; pipe it through `tr '\\r' '\\n'`".into())
-            }
-            ("csv" | "tsv", _) => Err("CSV is not supported; give JSON Lines or syslog".into()),
-            ("json" | "jsonl" | "ndjson", _) => Ok(FormatName::Json),
-            _ if beginning.starts_with(b"{") => Ok(FormatName::Json),
-            (_, Some("Syslog")) => Ok(FormatName::Syslog),
-            (_, None) if reads_syslog => Ok(FormatName::Syslog),
-            _ => Ok(FormatName::Json),
+    /// A rejected record takes its place among the events, so that its time does not depend on the batches.
+    fn take(
+        &mut self,
+        input: &mut Opened,
+        decoded: Decoded,
+        timing: Timing,
+        audience: &mut impl Audience,
+    ) -> Result<(), Failure> {
+        tell_of(&decoded, &input.label, &mut input.observations, audience);
+        let Decoded { batch, mut times, rejects, notes } = decoded;
+        let names = || (input.label.clone(), input.lane.clone(), input.stream.clone());
+        let events = |rows| {
+            let (source, lane, stream) = names();
+            Entry::Events { source, lane, stream, rows, timing: Some(timing) }
+        };
+        let rows_before = |reject: &Reject| notes.positions.partition_point(|position| *position < reject.position);
+        let (rejects, mut taken) = (if self.machine.reads_rejected() { &rejects[..] } else { &[] }, 0);
+        for run in rejects.chunk_by(|one, next| rows_before(one) == rows_before(next)) {
+            let rows = std::mem::replace(&mut taken, rows_before(&run[0]))..taken;
+            self.apply(
+                events(Rows { batch: batch.slice(rows.start, rows.len()), times: times[rows].to_vec() }),
+                audience,
+            )?;
+            let ((source, lane, stream), records) = (names(), run.iter().map(RejectedRecord::of).collect());
+            self.apply(Entry::Rejected { source, lane, stream, records, time: None }, audience)?;
         }
+        times.drain(..taken);
+        self.apply(events(Rows { batch: batch.slice(taken, times.len()), times }), audience)
     }
 
-    fn only_outside_stream(&self, label: &str) -> Result<String, Failure> {
-        let (built_in, declared): (Vec<String>, Vec<String>) =
-            self.machine.engine().outside_streams().into_iter().partition(|stream| BUILT_IN.contains(&stream.as_str()));
-        match &declared[..] {
-            [only] => Ok(only.clone()),
-            [] if built_in.iter().any(|stream| stream == "Syslog") => Ok("Syslog".to_owned()),
-            [] => Err(Failure::Usage(format!("say which type {label} holds, with --input TYPE=FILE"))),
-            several => Err(Failure::Usage(format!(
-                "the rules read {}; say which {label} holds, with --input TYPE=FILE",
-                several.join(" and ")
-            ))),
+    fn close(&mut self, input: Opened, horizon: i64, audience: &mut impl Audience) -> Result<(), Failure> {
+        let Opened { label: source, lane, mut observations, .. } = input;
+        self.flagged += observations.flagged;
+        observations.take_unfilled().iter().for_each(|warning| audience.warning(&format!("{source}: {warning}")));
+        if observations.rows == 0 {
+            audience.warning(&format!("{source} gave no event"));
         }
+        self.apply(Entry::Settle { source, lane, horizon }, audience)
     }
+}
+
+fn tell_of(decoded: &Decoded, label: &str, observations: &mut Observations, audience: &mut impl Audience) {
+    observations.add(decoded).iter().for_each(|(line, remark)| audience.warning(&format!("{label}:{line}: {remark}")));
+    decoded.rejects.iter().for_each(|reject| audience.rejected(label, reject));
 }

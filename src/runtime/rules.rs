@@ -2,7 +2,7 @@
 
 use std::path::{Path, PathBuf};
 
-use espial_connectors::file::read_text;
+use espial_connectors::file::read_rules;
 
 use crate::engine::{Diagnostic, Error};
 
@@ -36,7 +36,7 @@ pub(crate) fn read(paths: &[PathBuf]) -> Result<Vec<RuleFile>, String> {
     }
     let mut seen = std::collections::HashSet::new();
     found.retain(|path| seen.insert(path.canonicalize().unwrap_or_else(|_| path.clone())));
-    found.into_iter().map(|path| Ok(RuleFile { text: read_text(&path)?, path })).collect()
+    found.into_iter().map(|path| Ok(RuleFile { text: read_rules(&path)?, path })).collect()
 }
 
 fn collect(path: &Path, found: &mut Vec<PathBuf>) -> std::io::Result<()> {

@@ -65,17 +65,6 @@ fn threads_change_neither_alerts_nor_line_numbers() {
 }
 
 #[test]
-fn files_saved_on_windows_read_the_same() {
-    let utf16 = |text: &str| Vec::from_iter(format!("\u{feff}{text}").encode_utf16().flat_map(u16::to_le_bytes));
-    let (folder, events) = (Folder::with(&[]), "{\"ts\":1,\"n\":1}\r\n{\"ts\":2,\"n\":2}\r\n");
-    folder.write("e.epl", utf16(ECHO));
-    for input in [utf16(events), format!("\u{feff}{events}").into_bytes()] {
-        assert_eq!(field(&folder.espial("run e.epl", input).alerts(), "n"), json!([1, 2]));
-    }
-    folder.espial("run e.epl", events.replace('\n', "")).assert_fails(1, "carriage return");
-}
-
-#[test]
 fn text_output_cannot_drive_the_terminal() {
     let folder = Folder::with(&[("r.epl", "@name('all') select host, message from Syslog;")]);
     let outcome = folder.espial("run r.epl --output text --year 2025", "Mar  4 10:00:00 h app: \x1b[2J\n");

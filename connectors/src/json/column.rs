@@ -1,6 +1,5 @@
 //! Column builders that read JSON values and, unlike Arrow's, can take a row back.
 
-use std::fmt;
 use std::mem::{replace, take};
 use std::sync::Arc;
 
@@ -10,58 +9,12 @@ use arrow::array::{
 };
 use arrow::buffer::{NullBuffer, OffsetBuffer};
 use arrow::datatypes::{DataType, FieldRef, Fields};
-use chrono_tz::Tz;
-use jiter::{Jiter, JiterError, NumberAny, NumberInt, Peek};
+use jiter::{Jiter, Peek};
 
-use super::plain;
-
-/// Why a record was rejected. Boxed so that the usual `Ok` stays small.
-pub(super) struct Fault(Box<(Vec<String>, String)>);
-
-impl Fault {
-    fn new(cause: String) -> Fault {
-        Fault(Box::new((Vec::new(), cause)))
-    }
-
-    #[cold]
-    pub(super) fn mismatch(expected: &str, json: &mut Jiter<'_>, peek: Peek) -> Fault {
-        let start = json.current_index();
-        match json.known_skip(peek) {
-            Ok(()) => Fault::found(expected, json.slice_to_current(start)),
-            Err(error) => error.into(),
-        }
-    }
-
-    #[cold]
-    fn found(expected: &str, value: &[u8]) -> Fault {
-        let value = String::from_utf8_lossy(value);
-        let shown: String = value.chars().take(40).filter(|c| !c.is_control()).collect();
-        let more = if value.chars().nth(40).is_some() { "…" } else { "" };
-        Fault::new(format!("expected {expected}, found {shown}{more}"))
-    }
-
-    #[cold]
-    fn within(mut self, field: &str) -> Fault {
-        self.0.0.insert(0, field.to_owned());
-        self
-    }
-}
-
-impl From<JiterError> for Fault {
-    #[cold]
-    fn from(error: JiterError) -> Fault {
-        Fault::new(format!("invalid JSON at byte {}: {}", error.index + 1, error.error_type))
-    }
-}
-
-impl fmt::Display for Fault {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        match &*self.0 {
-            (path, cause) if path.is_empty() => f.write_str(cause),
-            (path, cause) => write!(f, "field `{}`: {cause}", path.join(".")),
-        }
-    }
-}
+use super::fault::Fault;
+use super::{plain, scalar};
+use crate::conventions::Spelling;
+use crate::time::Written;
 
 /// The columns of a record or of a nested schema.
 pub(super) struct Members {
@@ -88,16 +41,26 @@ impl Members {
         }
     }
 
-    pub(super) fn allow_dates(&mut self, fields: &[usize], zone: Tz) {
-        fields.iter().for_each(|index| self.columns[*index].dates = Some(zone));
+    pub(super) fn allow_dates(&mut self, fields: &[usize]) {
+        fields.iter().for_each(|index| self.columns[*index].written = Some(Vec::new()));
+    }
+
+    pub(super) fn take_written(&mut self, column: usize) -> Vec<(usize, Written)> {
+        self.columns[column].written.as_mut().map(take).unwrap_or_default()
+    }
+
+    /// For each column, whether any row has a value in it.
+    pub(super) fn filled(&self) -> Vec<bool> {
+        self.columns.iter().map(|column| column.null_rows.len() < column.rows).collect()
     }
 
     pub(super) fn len(&self) -> usize {
         self.columns.len()
     }
 
-    pub(super) fn position(&self, name: &str) -> Option<usize> {
-        self.names.iter().position(|known| **known == *name)
+    pub(super) fn position(&self, name: &str, spelling: &Spelling) -> Option<usize> {
+        let in_any_case = || self.names.iter().position(|known| known.eq_ignore_ascii_case(name));
+        self.names.iter().position(|known| **known == *name).or_else(|| spelling.is_lenient().then(in_any_case)?)
     }
 
     pub(super) fn push_null(&mut self, column: usize) {
@@ -106,13 +69,13 @@ impl Members {
 
     /// Appends to one column the value with which `text` begins, and returns its length.
     #[inline]
-    pub(super) fn read_value(&mut self, column: usize, text: &[u8]) -> Option<usize> {
+    pub(super) fn read_value(&mut self, column: usize, text: &[u8], spelling: &mut Spelling) -> Option<usize> {
         let column = &mut self.columns[column];
-        column.read_plain(text).or_else(|| column.parse(text))
+        column.read_plain(text).or_else(|| column.parse(text, spelling))
     }
 
     /// Reads the object at the cursor as row number `row`.
-    pub(super) fn read(&mut self, json: &mut Jiter<'_>, row: usize) -> Result<(), Fault> {
+    pub(super) fn read(&mut self, json: &mut Jiter<'_>, row: usize, spelling: &mut Spelling) -> Result<(), Fault> {
         let mut filled = 0;
         // Records mostly list their fields in the declared order.
         let mut guess = 0;
@@ -120,7 +83,10 @@ impl Members {
         while let Some(name) = key {
             let found = match self.names.get(guess) {
                 Some(guessed) if **guessed == *name => Some(guess),
-                _ => self.position(name),
+                // A key in another letter case never replaces a value.
+                _ => self
+                    .position(name, spelling)
+                    .filter(|at| self.columns[*at].rows == row || *self.names[*at] == *name),
             };
             match found {
                 Some(index) => {
@@ -131,7 +97,7 @@ impl Members {
                         filled += 1;
                     }
                     let peek = json.peek()?;
-                    column.read(json, peek).map_err(|fault| fault.within(&self.names[index]))?;
+                    column.read(json, peek, spelling).map_err(|fault| fault.within(&self.names[index]))?;
                     guess = index + 1;
                 }
                 None => json.next_skip()?,
@@ -156,8 +122,8 @@ impl Members {
 struct Column {
     values: Values,
     null_rows: Vec<usize>,
-    /// For a time field, the zone of dates that name none.
-    dates: Option<Tz>,
+    /// For a `long` time field, the rows whose value was not a whole number. They hold zero.
+    written: Option<Vec<(usize, Written)>>,
     rows: usize,
 }
 
@@ -191,7 +157,7 @@ impl Column {
             DataType::Struct(fields) => Values::Struct(fields.clone(), Members::new(fields)?),
             other => return Err(format!("field `{}` has the type {other}, which JSON cannot fill", field.name())),
         };
-        Ok(Column { values, null_rows: Vec::new(), dates: None, rows: 0 })
+        Ok(Column { values, null_rows: Vec::new(), written: None, rows: 0 })
     }
 
     #[inline]
@@ -220,36 +186,42 @@ impl Column {
     }
 
     #[inline(never)]
-    fn parse(&mut self, text: &[u8]) -> Option<usize> {
+    fn parse(&mut self, text: &[u8], spelling: &mut Spelling) -> Option<usize> {
         let mut json = Jiter::new(text);
         let peek = json.peek().ok()?;
-        self.read(&mut json, peek).ok().map(|()| json.current_index())
+        self.read(&mut json, peek, spelling).ok().map(|()| json.current_index())
     }
 
     #[inline]
-    fn read(&mut self, json: &mut Jiter<'_>, peek: Peek) -> Result<(), Fault> {
+    fn read(&mut self, json: &mut Jiter<'_>, peek: Peek, spelling: &mut Spelling) -> Result<(), Fault> {
         if peek == Peek::Null {
             json.known_null()?;
             self.push_null();
             return Ok(());
         }
         match &mut self.values {
-            Values::Boolean(values) if matches!(peek, Peek::True | Peek::False) => values.push(json.known_bool(peek)?),
-            Values::Int(values) => values.push(integer(json, peek, "an int")?),
-            Values::Long(values) => values.push(match self.dates {
-                Some(zone) if peek == Peek::String => date(json, zone)?,
-                _ => integer(json, peek, "a long")?,
+            Values::Boolean(values) => values.push(scalar::boolean(json, peek)?),
+            Values::Int(values) => values.push(scalar::integer(json, peek, "an int", spelling)?),
+            Values::Long(values) => values.push(match &mut self.written {
+                None => scalar::integer(json, peek, "a long", spelling)?,
+                Some(written) => match scalar::time(json, peek, spelling)? {
+                    Written::Number(whole, 0.0) => whole,
+                    other => {
+                        written.push((self.rows, other));
+                        0
+                    }
+                },
             }),
-            Values::Float(values) if peek.is_num() => values.push(json.known_float(peek)? as f32),
-            Values::Double(values) if peek.is_num() => values.push(json.known_float(peek)?),
-            Values::Text(strings) if peek == Peek::String => strings.push(json.known_str()?)?,
+            Values::Float(values) => values.push(scalar::double(json, peek, spelling)? as f32),
+            Values::Double(values) => values.push(scalar::double(json, peek, spelling)?),
+            Values::Text(strings) if peek == Peek::String => {
+                strings.push(&scalar::text(json.known_str()?, spelling))?
+            }
             Values::UnreadText if peek == Peek::String => drop(json.known_str()?),
             Values::Json(strings) => strings.push_compacted(value_text(json, peek)?)?,
             Values::UnreadJson => drop(value_text(json, peek)?),
-            Values::List { offsets, items, .. } if peek == Peek::Array => read_list(json, offsets, items)?,
-            Values::Struct(_, members) if peek == Peek::Object => members.read(json, self.rows)?,
-            Values::Boolean(_) => return Err(Fault::mismatch("a boolean", json, peek)),
-            Values::Float(_) | Values::Double(_) => return Err(Fault::mismatch("a number", json, peek)),
+            Values::List { offsets, items, .. } if peek == Peek::Array => read_list(json, offsets, items, spelling)?,
+            Values::Struct(_, members) if peek == Peek::Object => members.read(json, self.rows, spelling)?,
             Values::Text(_) | Values::UnreadText => return Err(Fault::mismatch("a string", json, peek)),
             Values::List { .. } => return Err(Fault::mismatch("an array", json, peek)),
             Values::Struct(..) => return Err(Fault::mismatch("an object", json, peek)),
@@ -279,6 +251,7 @@ impl Column {
     fn truncate(&mut self, rows: usize) {
         self.rows = rows;
         while self.null_rows.pop_if(|row| *row >= rows).is_some() {}
+        while self.written.as_mut().and_then(|written| written.pop_if(|(row, _)| *row >= rows)).is_some() {}
         match &mut self.values {
             Values::Boolean(values) => values.truncate(rows),
             Values::Int(values) => values.truncate(rows),
@@ -341,34 +314,19 @@ fn offset(length: usize) -> Result<i32, Fault> {
     i32::try_from(length).map_err(|_| Fault::new("the batch is full".into()))
 }
 
-fn read_list(json: &mut Jiter<'_>, offsets: &mut Vec<i32>, items: &mut Column) -> Result<(), Fault> {
+fn read_list(
+    json: &mut Jiter<'_>,
+    offsets: &mut Vec<i32>,
+    items: &mut Column,
+    spelling: &mut Spelling,
+) -> Result<(), Fault> {
     let mut next = json.known_array()?;
     while let Some(peek) = next {
-        items.read(json, peek)?;
+        items.read(json, peek, spelling)?;
         next = json.array_step()?;
     }
     offsets.push(offset(items.rows)?);
     Ok(())
-}
-
-#[inline]
-fn integer<T: TryFrom<i64>>(json: &mut Jiter<'_>, peek: Peek, expected: &str) -> Result<T, Fault> {
-    const EXACT: f64 = (1u64 << 53) as f64;
-    if !peek.is_num() {
-        return Err(Fault::mismatch(expected, json, peek));
-    }
-    let start = json.current_index();
-    let whole = match json.known_number(peek)? {
-        NumberAny::Int(NumberInt::Int(value)) => Some(value),
-        NumberAny::Float(value) => (value.fract() == 0.0 && value.abs() < EXACT).then_some(value as i64),
-    };
-    whole.and_then(|value| T::try_from(value).ok()).ok_or_else(|| Fault::found(expected, json.slice_to_current(start)))
-}
-
-fn date(json: &mut Jiter<'_>, zone: Tz) -> Result<i64, Fault> {
-    let start = json.current_index();
-    let time = crate::time::parse(json.known_str()?, zone);
-    time.ok_or_else(|| Fault::found("an epoch time or an RFC 3339 time", json.slice_to_current(start)))
 }
 
 fn value_text<'j>(json: &mut Jiter<'j>, peek: Peek) -> Result<&'j str, Fault> {

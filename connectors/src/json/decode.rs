@@ -2,11 +2,13 @@
 
 use arrow::array::{RecordBatch, RecordBatchOptions};
 use arrow::datatypes::SchemaRef;
-use chrono_tz::Tz;
 use jiter::{Jiter, Peek};
 
-use super::column::{Fault, Members};
+use super::column::Members;
+use super::fault::Fault;
 use super::layout::Layout;
+use crate::conventions::Spelling;
+use crate::time::Written;
 
 /// Learning a layout costs more than a record does, so with records of many layouts it is done seldom.
 const RECORDS_PER_LESSON: usize = 64;
@@ -19,12 +21,14 @@ pub struct Decoder {
     layout: Option<Layout>,
     /// The records that have needed the parser.
     parsed: usize,
+    pub(crate) spelling: Spelling,
 }
 
 impl Decoder {
     /// Fails if the schema has a type that no EPL field has.
     pub fn new(schema: SchemaRef) -> Result<Decoder, String> {
-        Ok(Decoder { members: Members::new(schema.fields())?, schema, rows: 0, layout: None, parsed: 0 })
+        let members = Members::new(schema.fields())?;
+        Ok(Decoder { members, schema, rows: 0, layout: None, parsed: 0, spelling: Spelling::default() })
     }
 
     /// Lets the fields whose flag is false come out null. They are still checked, so the same records are rejected.
@@ -33,16 +37,26 @@ impl Decoder {
         self
     }
 
-    /// Lets these `long` fields be written as RFC 3339 times too.
-    pub(crate) fn with_dates(mut self, fields: &[usize], zone: Tz) -> Decoder {
-        self.members.allow_dates(fields, zone);
-        self
+    /// Lets these `long` fields be written as dates, or with a fraction. `take_written` gives such values.
+    pub(crate) fn with_times(mut self, fields: &[usize], spelling: Spelling) -> Decoder {
+        self.members.allow_dates(fields);
+        Decoder { spelling, ..self }
+    }
+
+    /// By row. It must be called for each time field before `finish`.
+    pub(crate) fn take_written(&mut self, field: usize) -> Vec<(usize, Written)> {
+        self.members.take_written(field)
+    }
+
+    /// For each field, whether a record since the last `finish` has given it a value.
+    pub(crate) fn filled(&self) -> Vec<bool> {
+        self.members.filled()
     }
 
     /// Appends one JSON object. On an error, which gives the cause, nothing is appended.
     pub fn push(&mut self, record: &[u8]) -> Result<(), String> {
         if let Some(layout) = &self.layout {
-            if layout.read(record, &mut self.members).is_some() {
+            if layout.read(record, &mut self.members, &mut self.spelling).is_some() {
                 self.rows += 1;
                 return Ok(());
             }
@@ -53,7 +67,7 @@ impl Decoder {
                 self.parsed += 1;
                 // Not from the first record, which in a small batch is often the only one.
                 if self.parsed % RECORDS_PER_LESSON == 2 {
-                    self.layout = Layout::of(record, &self.members).ok().flatten();
+                    self.layout = Layout::of(record, &self.members, &self.spelling).ok().flatten();
                 }
                 self.rows += 1;
                 Ok(())
@@ -68,7 +82,8 @@ impl Decoder {
     fn read(&mut self, record: &[u8]) -> Result<(), Fault> {
         let mut json = Jiter::new(record);
         match json.peek()? {
-            Peek::Object => self.members.read(&mut json, self.rows)?,
+            Peek::Object => self.members.read(&mut json, self.rows, &mut self.spelling)?,
+            _ if let Some(fault) = Fault::of_decoration(record) => return Err(fault),
             other => return Err(Fault::mismatch("a JSON object", &mut json, other)),
         }
         Ok(json.finish()?)

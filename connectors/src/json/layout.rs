@@ -6,6 +6,7 @@
 use jiter::{Jiter, JiterError};
 
 use super::column::Members;
+use crate::conventions::Spelling;
 
 pub(super) struct Layout {
     /// The text before each value, and the value's column.
@@ -39,12 +40,12 @@ impl Literal {
 
 impl Layout {
     /// `None` for a record with no keys, or with a declared one twice.
-    pub fn of(record: &[u8], members: &Members) -> Result<Option<Layout>, JiterError> {
+    pub fn of(record: &[u8], members: &Members, spelling: &Spelling) -> Result<Option<Layout>, JiterError> {
         let mut layout = Layout { steps: Vec::new(), absent: (0..members.len()).collect() };
         let (mut json, mut end) = (Jiter::new(record), 0);
         let mut key = json.next_object()?;
         while let Some(name) = key {
-            let column = members.position(name);
+            let column = members.position(name, spelling);
             if let Some(column) = column {
                 let Ok(at) = layout.absent.binary_search(&column) else { return Ok(None) };
                 layout.absent.remove(at);
@@ -60,11 +61,11 @@ impl Layout {
 
     /// Appends a record that is valid and has this layout. Otherwise a part of it may be left to truncate.
     #[inline]
-    pub fn read(&self, mut text: &[u8], members: &mut Members) -> Option<()> {
+    pub fn read(&self, mut text: &[u8], members: &mut Members, spelling: &mut Spelling) -> Option<()> {
         for (literal, column) in &self.steps {
             text = literal.strip(text)?;
             let length = match column {
-                Some(column) => members.read_value(*column, text)?,
+                Some(column) => members.read_value(*column, text, spelling)?,
                 None => {
                     let mut json = Jiter::new(text);
                     json.next_skip().ok().map(|()| json.current_index())?

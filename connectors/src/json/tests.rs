@@ -53,9 +53,22 @@ fn layout_repeated_keys_and_whole_fractions() {
 }
 
 #[test]
+fn numbers_and_booleans_may_be_in_quotes() {
+    let mut decoder = decoder();
+    let quoted = ["true", "-3", "9223372036854775807", "0.1", "2.0"]
+        .iter()
+        .fold(FULL.to_owned(), |record, value| record.replace(&format!(":{value}"), &format!(":\"{value}\"")));
+    decoder.push(quoted.as_bytes()).unwrap();
+    assert_eq!(rows(&decoder.finish()), [FULL]);
+}
+
+#[test]
 fn a_bad_record_names_its_cause_even_in_an_unread_field() {
     for (record, cause) in [
-        (r#"{"i":"7"}"#, r#"field `i`: expected an int, found "7""#),
+        (r#"{"i":"7 kg"}"#, r#"field `i`: expected an int, found "7 kg""#),
+        (r#"{"d":""}"#, r#"field `d`: expected a number, found """#),
+        (r#"{"b":1}"#, "field `b`: expected a boolean, found 1"),
+        ("// note", "JSON has no comments"),
         (r#"{"i":3000000000}"#, "field `i`: expected an int, found 3000000000"),
         (r#"{"l":1.5}"#, "field `l`: expected a long, found 1.5"),
         (r#"{"s":1}"#, "field `s`: expected a string, found 1"),

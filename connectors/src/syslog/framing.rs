@@ -3,16 +3,24 @@
 /// The rest of a longer message is discarded.
 pub(super) const LONGEST_MESSAGE: usize = 64 * 1024;
 
+#[derive(Debug, Default, PartialEq)]
+pub struct Frame {
+    pub bytes: Vec<u8>,
+    /// The message was too long, or its connection ended before the length that it gave.
+    pub truncated: bool,
+}
+
 /// Takes a connection's bytes in pieces of any size. The first bytes decide the framing.
 #[derive(Default)]
-pub(super) struct Framer {
+pub struct Framer {
     state: State,
-    message: Vec<u8>,
+    frame: Frame,
+    has_counted: bool,
 }
 
 #[derive(Default, Clone, Copy)]
 enum State {
-    /// At the start, or after a counted message: `message` holds what may be a length.
+    /// At the start, or after a counted message: the frame holds what may be a length.
     #[default]
     Length,
     Counted {
@@ -22,20 +30,21 @@ enum State {
 }
 
 impl Framer {
-    pub fn feed(&mut self, mut bytes: &[u8], messages: &mut Vec<Vec<u8>>) {
+    pub fn feed(&mut self, mut bytes: &[u8], frames: &mut Vec<Frame>) {
         while let Some(&byte) = bytes.first() {
             match self.state {
                 State::Length => {
-                    let length = self.message.strip_suffix(b" ").and_then(|n| str::from_utf8(n).ok()?.parse().ok());
+                    let held = &mut self.frame.bytes;
+                    let length = held.strip_suffix(b" ").and_then(|n| str::from_utf8(n).ok()?.parse().ok());
                     match (length, byte) {
-                        // A line may begin with a number too, so a length must be followed by a priority.
-                        (Some(missing @ 1..), b'<') => {
-                            self.message.clear();
-                            self.state = State::Counted { missing };
+                        // A line may begin with a number too, so the first length must be followed by a priority.
+                        (Some(missing @ 1..), _) if byte == b'<' || self.has_counted => {
+                            held.clear();
+                            (self.state, self.has_counted) = (State::Counted { missing }, true);
                         }
-                        (_, b'\n' | b'\r') if self.message.is_empty() => bytes = &bytes[1..],
-                        (None, b'0'..=b'9' | b' ') if self.message.len() < 10 => {
-                            self.message.push(byte);
+                        (_, b'\n' | b'\r' | 0) if held.is_empty() => bytes = &bytes[1..],
+                        (None, b'0'..=b'9' | b' ') if held.len() < 10 => {
+                            held.push(byte);
                             bytes = &bytes[1..];
                         }
                         _ => self.state = State::Lines,
@@ -46,15 +55,15 @@ impl Framer {
                     self.append(part);
                     self.state = State::Counted { missing: missing - part.len() };
                     if part.len() == missing {
-                        self.finish(messages);
                         self.state = State::Length;
+                        self.finish(frames);
                     }
                     bytes = rest;
                 }
                 State::Lines => {
                     let Some(end) = memchr::memchr2(b'\n', 0, bytes) else { return self.append(bytes) };
                     self.append(&bytes[..end]);
-                    self.finish(messages);
+                    self.finish(frames);
                     bytes = &bytes[end + 1..];
                 }
             }
@@ -62,14 +71,17 @@ impl Framer {
     }
 
     /// Ends the message in hand, as when the connection closes.
-    pub fn finish(&mut self, messages: &mut Vec<Vec<u8>>) {
-        let message = std::mem::take(&mut self.message);
-        if !message.trim_ascii().is_empty() {
-            messages.push(message);
+    pub fn finish(&mut self, frames: &mut Vec<Frame>) {
+        let mut frame = std::mem::take(&mut self.frame);
+        frame.truncated |= matches!(self.state, State::Counted { .. });
+        if !frame.bytes.trim_ascii().is_empty() {
+            frames.push(frame);
         }
     }
 
     fn append(&mut self, part: &[u8]) {
-        self.message.extend_from_slice(&part[..part.len().min(LONGEST_MESSAGE - self.message.len())]);
+        let room = LONGEST_MESSAGE - self.frame.bytes.len();
+        self.frame.truncated |= part.len() > room;
+        self.frame.bytes.extend_from_slice(&part[..part.len().min(room)]);
     }
 }

@@ -1,62 +1,78 @@
-//! Receives syslog over UDP and TCP.
+//! Receives syslog over UDP, TCP and TLS.
 
-use std::io;
 use std::net::SocketAddr;
 use std::sync::Arc;
 use std::time::Duration;
 
+use rustls::ServerConfig;
+use serde::Serialize;
 use socket2::SockRef;
-use tokio::io::AsyncReadExt;
+use tokio::io::{AsyncRead, AsyncReadExt};
 use tokio::net::{TcpListener, TcpStream, UdpSocket};
 use tokio::sync::{Semaphore, mpsc};
-use tokio::time::{Instant, sleep, timeout};
+use tokio::time::{sleep, timeout};
+use tokio_rustls::TlsAcceptor;
 
-use super::framing::{Framer, LONGEST_MESSAGE};
+use super::framing::{Frame, Framer};
+use crate::network::{Datagrams, Drain, bind_udp};
 use crate::source::{Outlet, Progress, Report};
 use crate::time;
 
 const MOST_CONNECTIONS: usize = 10_000;
 const QUEUED_MESSAGES: usize = 4096;
-/// How long a stopping listener goes on reading from senders that do not pause.
-const DRAIN: Duration = Duration::from_secs(1);
-const PAUSE: Duration = Duration::from_millis(20);
+const BATCH_BYTES: usize = 1 << 20;
+const HANDSHAKE: Duration = Duration::from_secs(10);
+
+#[derive(Clone, Copy, Serialize)]
+pub struct Addresses {
+    pub udp: Option<SocketAddr>,
+    pub tcp: Option<SocketAddr>,
+    pub tls: Option<SocketAddr>,
+}
 
 /// Bound sockets, not yet read.
 pub struct Listener {
     udp: Option<UdpSocket>,
     tcp: Option<TcpListener>,
+    tls: Option<(TcpListener, TlsAcceptor)>,
 }
 
 struct Message {
-    bytes: Vec<u8>,
+    frame: Frame,
     peer: SocketAddr,
     received: i64,
 }
 
+async fn bind_tcp(address: SocketAddr) -> Result<TcpListener, String> {
+    TcpListener::bind(address).await.map_err(|error| format!("cannot listen on TCP {address}: {error}"))
+}
+
 impl Listener {
-    pub async fn bind(udp: Option<SocketAddr>, tcp: Option<SocketAddr>) -> Result<Listener, String> {
-        let mut listener = Listener { udp: None, tcp: None };
-        if let Some(address) = udp {
-            let socket = UdpSocket::bind(address).await.map_err(|e| format!("cannot listen on UDP {address}: {e}"))?;
-            // Bursts wait here while the disk is busy. The kernel grants no more than net.core.rmem_max.
-            if let Err(error) = SockRef::from(&socket).set_recv_buffer_size(8 << 20) {
-                tracing::warn!("cannot enlarge the receive buffer of UDP {address}: {error}");
-            }
-            listener.udp = Some(socket);
+    /// The TLS address is used if there is an `identity`.
+    pub async fn bind(addresses: Addresses, identity: Option<Arc<ServerConfig>>) -> Result<Listener, String> {
+        let mut listener = Listener { udp: None, tcp: None, tls: None };
+        if let Some(address) = addresses.udp {
+            listener.udp = Some(bind_udp(address).await?);
         }
-        if let Some(address) = tcp {
-            let bound = TcpListener::bind(address).await;
-            listener.tcp = Some(bound.map_err(|error| format!("cannot listen on TCP {address}: {error}"))?);
+        if let Some(address) = addresses.tcp {
+            listener.tcp = Some(bind_tcp(address).await?);
+        }
+        if let Some((address, identity)) = addresses.tls.zip(identity) {
+            // A sender never reads. One that closed with tickets unread would reset the connection, and lose lines.
+            let mut identity = Arc::unwrap_or_clone(identity);
+            identity.send_tls13_tickets = 0;
+            listener.tls = Some((bind_tcp(address).await?, Arc::new(identity).into()));
         }
         Ok(listener)
     }
 
-    /// The UDP and TCP addresses, with the ports that the system chose where 0 was asked for.
-    pub fn addresses(&self) -> (Option<SocketAddr>, Option<SocketAddr>) {
-        (
-            self.udp.as_ref().and_then(|udp| udp.local_addr().ok()),
-            self.tcp.as_ref().and_then(|tcp| tcp.local_addr().ok()),
-        )
+    /// With the ports that the system chose where 0 was asked for.
+    pub fn addresses(&self) -> Addresses {
+        Addresses {
+            udp: self.udp.as_ref().and_then(|udp| udp.local_addr().ok()),
+            tcp: self.tcp.as_ref().and_then(|tcp| tcp.local_addr().ok()),
+            tls: self.tls.as_ref().and_then(|(tls, _)| tls.local_addr().ok()),
+        }
     }
 
     /// Reports lines until the outlet is stopped and what has arrived is passed on.
@@ -66,27 +82,27 @@ impl Listener {
         if let Some(socket) = self.udp {
             tokio::spawn(read_datagrams(socket, sender.clone(), outlet.clone()));
         }
-        if let Some(listener) = self.tcp {
-            tokio::spawn(accept(listener, sender.clone(), outlet.clone()));
+        let (plain, secure) = (self.tcp.map(|tcp| (tcp, None)), self.tls.map(|(tcp, tls)| (tcp, Some(tls))));
+        for (listener, tls) in plain.into_iter().chain(secure) {
+            tokio::spawn(accept(listener, tls, sender.clone(), outlet.clone()));
         }
         drop(sender);
-        let mut messages = Vec::new();
         while let Some(first) = receiver.recv().await {
             // A batch costs far more than a line, so let one gather.
             if receiver.len() < 256 {
                 sleep(Duration::from_micros(1)).await;
             }
-            messages.push(first);
-            while let Some(message) = (messages.len() < QUEUED_MESSAGES).then(|| receiver.try_recv().ok()).flatten() {
-                messages.push(message);
-            }
-            let mut decoder = outlet.decoder();
-            let mut peer = (None, String::new());
-            for (index, message) in messages.drain(..).enumerate() {
-                if peer.0 != Some(message.peer) {
-                    peer = (Some(message.peer), message.peer.ip().to_canonical().to_string());
+            let (mut decoder, mut bytes, mut name) = (outlet.decoder(), 0, (None, String::new()));
+            let queued = std::iter::once(first).chain(std::iter::from_fn(|| receiver.try_recv().ok()));
+            for (Message { frame, peer, received }, index) in queued.take(QUEUED_MESSAGES).zip(0..) {
+                if name.0 != Some(peer) {
+                    name = (Some(peer), peer.ip().to_canonical().to_string());
                 }
-                decoder.push(&message.bytes, index as u64, message.received, Some(&peer.1));
+                decoder.push_line(&frame.bytes, frame.truncated, index, received, Some(&name.1));
+                bytes += frame.bytes.len();
+                if bytes >= BATCH_BYTES {
+                    break;
+                }
             }
             let (lane, decoded) = (String::new(), decoder.finish());
             outlet.send(Report::Events { lane, decoded, offset: None, progress: Progress::AtEnd }).await;
@@ -94,61 +110,33 @@ impl Listener {
     }
 }
 
-/// Lets a socket be read until the source has been stopped and the socket has nothing more.
-struct Drain {
-    outlet: Outlet,
-    until: Option<Instant>,
-}
-
-impl Drain {
-    async fn read<T>(&mut self, read: impl Future<Output = io::Result<T>>) -> Option<io::Result<T>> {
-        tokio::pin!(read);
-        if self.until.is_none() {
-            tokio::select! {
-                biased;
-                () = self.outlet.stopped() => self.until = Some(Instant::now() + DRAIN),
-                outcome = &mut read => return Some(outcome),
-            }
-        }
-        self.until.filter(|until| Instant::now() < *until)?;
-        timeout(PAUSE, read).await.ok()
-    }
-}
-
 async fn read_datagrams(socket: UdpSocket, sender: mpsc::Sender<Message>, outlet: Outlet) {
-    let mut buffer = vec![0; LONGEST_MESSAGE];
-    let mut drain = Drain { outlet, until: None };
-    while let Some(outcome) = drain.read(socket.recv_from(&mut buffer)).await {
-        match outcome {
-            Ok((length, _)) if buffer[..length].trim_ascii().is_empty() => {}
-            Ok((length, peer)) => {
-                if sender.send(Message { bytes: buffer[..length].to_vec(), peer, received: time::now() }).await.is_err()
-                {
-                    return;
-                }
-            }
-            Err(error) => {
-                tracing::warn!("cannot receive syslog over UDP: {error}");
-                sleep(PAUSE).await;
+    let mut datagrams = Datagrams::new(&socket, &outlet);
+    while let Some((bytes, peer)) = datagrams.next().await {
+        if !bytes.trim_ascii().is_empty() {
+            let frame = Frame { bytes: bytes.to_vec(), truncated: false };
+            if sender.send(Message { frame, peer, received: time::now() }).await.is_err() {
+                return;
             }
         }
     }
 }
 
-async fn accept(listener: TcpListener, sender: mpsc::Sender<Message>, outlet: Outlet) {
+async fn accept(listener: TcpListener, tls: Option<TlsAcceptor>, sender: mpsc::Sender<Message>, outlet: Outlet) {
     let places = Arc::new(Semaphore::new(MOST_CONNECTIONS));
-    let mut drain = Drain { outlet: outlet.clone(), until: None };
+    let mut drain = Drain::new(&outlet);
     while let Some(outcome) = drain.read(listener.accept()).await {
         match (outcome, places.clone().try_acquire_owned()) {
             (Ok((stream, peer)), Ok(place)) => {
-                let connection = read_stream(stream, peer, sender.clone(), outlet.clone());
+                let connection =
+                    Connection { peer, sender: sender.clone(), outlet: outlet.clone() }.run(stream, tls.clone());
                 tokio::spawn(async move {
                     connection.await;
                     drop(place);
                 });
             }
             (Ok((_, peer)), Err(_)) => {
-                tracing::warn!("refused syslog from {peer}: {MOST_CONNECTIONS} connections are open")
+                outlet.send(Report::Refused(format!("{peer}: {MOST_CONNECTIONS} connections are open"))).await;
             }
             (Err(error), _) => {
                 tracing::warn!("cannot accept a syslog connection: {error}");
@@ -158,23 +146,42 @@ async fn accept(listener: TcpListener, sender: mpsc::Sender<Message>, outlet: Ou
     }
 }
 
-async fn read_stream(mut stream: TcpStream, peer: SocketAddr, sender: mpsc::Sender<Message>, outlet: Outlet) {
-    // Frees the connections of devices that vanish. Without it they are only kept longer.
-    SockRef::from(&stream).set_keepalive(true).ok();
-    let (mut framer, mut messages, mut buffer) = (Framer::default(), Vec::new(), vec![0; 16 * 1024]);
-    let mut drain = Drain { outlet, until: None };
-    let mut open = true;
-    while open {
-        match drain.read(stream.read(&mut buffer)).await {
-            Some(Ok(length @ 1..)) => framer.feed(&buffer[..length], &mut messages),
-            _ => {
-                framer.finish(&mut messages);
-                open = false;
+struct Connection {
+    peer: SocketAddr,
+    sender: mpsc::Sender<Message>,
+    outlet: Outlet,
+}
+
+impl Connection {
+    async fn run(self, stream: TcpStream, tls: Option<TlsAcceptor>) {
+        // Frees the connections of devices that vanish. Without it they are only kept longer.
+        SockRef::from(&stream).set_keepalive(true).ok();
+        let mut drain = Drain::new(&self.outlet);
+        let Some(tls) = tls else { return self.read(stream, drain).await };
+        let cause = match timeout(HANDSHAKE, drain.read(tls.accept(stream))).await {
+            Ok(Some(Ok(stream))) => return self.read(stream, drain).await,
+            Ok(Some(Err(error))) => error.to_string(),
+            Ok(None) => return,
+            Err(_) => format!("it took over {} s", HANDSHAKE.as_secs()),
+        };
+        self.outlet.send(Report::Refused(format!("{}: the TLS handshake failed: {cause}", self.peer))).await;
+    }
+
+    async fn read(&self, mut stream: impl AsyncRead + Unpin, mut drain: Drain) {
+        let (mut framer, mut frames, mut buffer) = (Framer::default(), Vec::new(), vec![0; 16 * 1024]);
+        let mut open = true;
+        while open {
+            match drain.read(stream.read(&mut buffer)).await {
+                Some(Ok(length @ 1..)) => framer.feed(&buffer[..length], &mut frames),
+                _ => {
+                    framer.finish(&mut frames);
+                    open = false;
+                }
             }
-        }
-        let received = time::now();
-        for bytes in messages.drain(..) {
-            open &= sender.send(Message { bytes, peer, received }).await.is_ok();
+            let received = time::now();
+            for frame in frames.drain(..) {
+                open &= self.sender.send(Message { frame, peer: self.peer, received }).await.is_ok();
+            }
         }
     }
 }

@@ -1,11 +1,11 @@
 //! Lines in the shapes that senders use, and both TCP framings.
 
-use chrono_tz::{Europe::Zurich, UTC};
+use chrono_tz::{Asia::Tokyo, Europe::Zurich, UTC};
 use proptest::prelude::*;
 
-use super::Calendar;
-use super::framing::{Framer, LONGEST_MESSAGE};
+use super::framing::{Frame, Framer, LONGEST_MESSAGE};
 use super::parse::parse;
+use super::{Calendar, SenderZones};
 use crate::time;
 
 fn at(text: &str) -> i64 {
@@ -15,7 +15,7 @@ fn at(text: &str) -> i64 {
 /// `priority|time|host|app|pid|mnemonic|message`
 fn parts(text: &str) -> String {
     let line = parse(text);
-    let time = line.stamp.and_then(|stamp| Calendar::live(UTC).resolve(stamp, at("2025-03-05T00:00:00Z")));
+    let time = line.stamp.and_then(|stamp| Calendar::live(UTC).resolve(stamp, None, at("2025-03-05T00:00:00Z")));
     let time = time.map(|time| chrono::DateTime::from_timestamp_millis(time).unwrap().naive_utc().to_string());
     let priority = line.priority.map(|priority| priority.to_string());
     [priority.as_deref(), time.as_deref(), line.host, line.app, line.pid, line.mnemonic, Some(line.message)]
@@ -23,52 +23,10 @@ fn parts(text: &str) -> String {
         .join("|")
 }
 
+/// In `shapes.txt`, each line is followed by its parts.
 #[test]
 fn headers() {
-    let cases = "
-<38>Mar  4 10:15:01 web1 sshd[812]: Failed password: again
-38|2025-03-04 10:15:01|web1|sshd|812||Failed password: again
-Mar 14 10:15:01 web1 CRON: started
-|2025-03-14 10:15:01|web1|CRON|||started
-2025-03-04T11:15:01.250931+01:00 2001:db8::7 sshd-session[9]: hello
-|2025-03-04 10:15:01.250|2001:db8::7|sshd-session|9||hello
-<13>Mar  4 10:15:01 backup[3]: no host
-13|2025-03-04 10:15:01||backup|3||no host
-<13>Mar  4 10:15:01 web1 no tag here
-13|2025-03-04 10:15:01|web1||||no tag here
-<165>1 2025-03-04T10:15:01.5Z web1 app 7 ID1 - \u{feff}hello
-165|2025-03-04 10:15:01.500|web1|app|7||hello
-<165>1 - - - - - -
-165||||||
-<28>1 2025-03-04T10:15:01Z mx1 mib2d 5 SNMP_TRAP_LINK_DOWN [junos@2636 a=\"1\"] ifName ge-0/0/1
-28|2025-03-04 10:15:01|mx1|mib2d|5|SNMP_TRAP_LINK_DOWN|ifName ge-0/0/1
-<28>Mar  4 10:15:01  mx1 mib2d[5]: SNMP_TRAP_LINK_DOWN: ifName ge-0/0/1
-28|2025-03-04 10:15:01|mx1|mib2d|5|SNMP_TRAP_LINK_DOWN|ifName ge-0/0/1
-<187>52: core1: *Mar  4 10:15:01.123: %LINK-3-UPDOWN: Interface Gi0/1, changed state to down
-187|2025-03-04 10:15:01.123|core1|||LINK-3-UPDOWN|Interface Gi0/1, changed state to down
-<187>52: 000311: .Mar  4 2024 11:15:01 CET: %LINK-3-UPDOWN: down
-187|2024-03-04 10:15:01||||LINK-3-UPDOWN|down
-<187>52: core1: Mar  4 10:15:01 AEST: %LINK-3-UPDOWN: down
-187|2025-03-04 10:15:01|core1|||LINK-3-UPDOWN|down
-<187>52: %LINK-3-UPDOWN: down
-187|||||LINK-3-UPDOWN|down
-*Mar  4 10:15:01.123: %LINK-3-UPDOWN: down
-|2025-03-04 10:15:01.123||||LINK-3-UPDOWN|down
-Mar  4 10:15:02 192.0.2.1 52: core1: Mar  4 10:15:01.123: %LINK-3-UPDOWN: down
-|2025-03-04 10:15:02|core1|||LINK-3-UPDOWN|down
-<187>Mar  4 10:15:02 core1 ios: %LINK-3-UPDOWN: down
-187|2025-03-04 10:15:02|core1|ios||LINK-3-UPDOWN|down
-<187>1 2025-03-04T10:15:02Z core1 52 - - -  *Mar  4 10:15:01.123: %LINK-3-UPDOWN: down
-187|2025-03-04 10:15:02|core1|52||LINK-3-UPDOWN|down
-<187>9: pe1 LC/0/1/CPU0:Mar  4 10:15:01.123 UTC: ifmgr[20]: %PKT_INFRA-LINK-3-UPDOWN : down
-187|2025-03-04 10:15:01.123|pe1|ifmgr|20|PKT_INFRA-LINK-3-UPDOWN|down
-<189>leaf1: 2024 Mar  4 10:15:01 UTC: %ETHPORT-5-IF_UP: up
-189|2024-03-04 10:15:01|leaf1|||ETHPORT-5-IF_UP|up
-<166>Mar 04 2025 10:15:01 fw1 : %ASA-6-302013: Built
-166|2025-03-04 10:15:01|fw1|||ASA-6-302013|Built
-<999>Feb 30 is no date
-||||||<999>Feb 30 is no date";
-    let lines: Vec<&str> = cases.lines().skip(1).collect();
+    let lines: Vec<&str> = include_str!("shapes.txt").lines().collect();
     for case in lines.chunks(2) {
         assert_eq!(parts(case[0]), case[1], "{}", case[0]);
     }
@@ -83,9 +41,37 @@ fn structured_data() {
 }
 
 #[test]
+fn fortinets_pairs_are_data() {
+    let line = parse(r#"<13>date=2025-03-04 time=10:15:01 logid="07" msg="a \"b\" c=d\\" n=1"#);
+    assert_eq!(line.msgid, Some("07"));
+    let data = r#"{"fortinet":{"date":"2025-03-04","time":"10:15:01","logid":"07","msg":"a \"b\" c=d\\","n":"1"}}"#;
+    assert_eq!(super::fortinet::data(line.message), data);
+}
+
+#[test]
+fn a_line_with_no_header_is_unparsed() {
+    for text in ["-- Boot 1f2e --", "<13>hello", "<999>x", "note: no priority", "[    0.5] usb 1-1: new device"] {
+        assert!(parse(text).unparsed, "{text}");
+    }
+    for text in ["<13>1 - - - - - -", "<13>app: hello", "%LINK-3-UPDOWN: down", "Mar  4 10:15:01"] {
+        assert!(!parse(text).unparsed, "{text}");
+    }
+}
+
+#[test]
+fn a_senders_zone_is_found_by_name_or_by_the_narrowest_network() {
+    let zones = SenderZones::new([("10.0.0.0/8", UTC), ("10.1.0.0/16", Zurich), ("Core1", Tokyo)]).unwrap();
+    assert_eq!(zones.of(Some("CORE1"), Some("10.1.0.1")), Some(Tokyo));
+    assert_eq!(zones.of(Some("other"), Some("10.1.0.1")), Some(Zurich));
+    assert_eq!(zones.of(Some("10.2.0.1"), Some("10.1.0.1")), Some(UTC));
+    assert_eq!(zones.of(None, Some("192.0.2.1")), None);
+    assert!(SenderZones::new([("10.0.0.0/99", UTC)]).is_err());
+}
+
+#[test]
 fn years_and_zones() {
     let resolve = |calendar: &mut Calendar, text: &str, received: &str| {
-        calendar.resolve(parse(text).stamp.unwrap(), at(received)).unwrap()
+        calendar.resolve(parse(text).stamp.unwrap(), None, at(received)).unwrap()
     };
     let live = &mut Calendar::live(Zurich);
     assert_eq!(resolve(live, "Dec 31 23:59:59 h", "2026-01-01T00:00:05Z"), at("2025-12-31T22:59:59Z"));
@@ -109,7 +95,8 @@ fn frames(stream: &[u8], piece: usize) -> Vec<String> {
     let (mut framer, mut messages) = (Framer::default(), Vec::new());
     stream.chunks(piece).for_each(|piece| framer.feed(piece, &mut messages));
     framer.finish(&mut messages);
-    messages.iter().map(|message| String::from_utf8_lossy(message).into_owned()).collect()
+    let text = |it: &Frame| String::from_utf8_lossy(&it.bytes).into_owned() + if it.truncated { "…" } else { "" };
+    messages.iter().map(text).collect()
 }
 
 #[test]
@@ -118,6 +105,7 @@ fn frames_may_be_split_anywhere() {
         assert_eq!(frames(b"7 <13>a\nb5 <13>c\n5 <13>d", piece), ["<13>a\nb", "<13>c", "<13>d"]);
         assert_eq!(frames(b"<13>a\n\n<13>b\x005 <13>c", piece), ["<13>a", "<13>b", "5 <13>c"]);
         assert_eq!(frames(b"2025 Mar 4\n12: x\n", piece), ["2025 Mar 4", "12: x"]);
+        assert_eq!(frames(b"5 <13>a4 bare9 <13>b", piece), ["<13>a", "bare", "<13>b…"]);
     }
 }
 
@@ -125,7 +113,7 @@ fn frames_may_be_split_anywhere() {
 fn an_overlong_message_is_cut_and_the_next_is_whole() {
     let long = format!("<13>{}", "x".repeat(LONGEST_MESSAGE));
     for stream in [format!("{long}\n<13>b\n"), format!("{} {long}5 <13>b", long.len())] {
-        assert_eq!(frames(stream.as_bytes(), 1000), [&long[..LONGEST_MESSAGE], "<13>b"]);
+        assert_eq!(frames(stream.as_bytes(), 1000), [&format!("{}…", &long[..LONGEST_MESSAGE]), "<13>b"]);
     }
 }
 
@@ -138,6 +126,25 @@ proptest! {
     ) {
         let line = parse(&text);
         prop_assert!(text.ends_with(line.message));
-        line.stamp.map(|stamp| Calendar::live(Zurich).resolve(stamp, 0));
+        line.stamp.map(|stamp| Calendar::live(Zurich).resolve(stamp, None, 0));
+    }
+
+    #[test]
+    fn a_damaged_shape_keeps_the_end_of_its_line(
+        shape in prop::sample::select(Vec::from_iter(include_str!("shapes.txt").lines().step_by(2))),
+        at in 0..70usize,
+        removed in 0..3usize,
+        added in r"[ -~é€]{0,2}",
+    ) {
+        let [start, end] = [at, at + removed].map(|at| shape.floor_char_boundary(at));
+        let text = [&shape[..start], &added, &shape[end..]].concat();
+        let line = parse(&text);
+        prop_assert!(text.ends_with(line.message));
+        line.stamp.map(|stamp| Calendar::archive(Zurich, None).resolve(stamp, None, 0));
+    }
+
+    #[test]
+    fn no_split_changes_the_frames(stream in r"(<1>|[0-9]{1,2} |[a \n\x00]){0,20}", piece in 1..9usize) {
+        prop_assert_eq!(frames(stream.as_bytes(), piece), frames(stream.as_bytes(), 1000));
     }
 }

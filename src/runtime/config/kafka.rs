@@ -7,17 +7,19 @@ use arrow::datatypes::{DataType, Schema};
 use chrono_tz::Tz;
 use espial_connectors::address;
 use espial_connectors::avro::Registry;
+use espial_connectors::conventions::Conventions;
 use espial_connectors::json::holds_json;
 use espial_connectors::kafka::{Cluster, Encoding, Part, Unpacking, is_plain_property};
 use espial_connectors::records::Format;
 use espial_connectors::syslog::Calendar;
+use espial_connectors::time::{DateOrder, EpochUnit};
 use serde::{Deserialize, Serialize};
 use utoipa::ToSchema;
 
 use super::Span;
 use super::access::{file_only, permit_outbound};
 use super::http::http_settings;
-use super::sources::{LateEvents, Zone};
+use super::sources::{LateEvents, Start, Zone};
 
 pub(super) type Properties = BTreeMap<String, Property>;
 
@@ -39,6 +41,10 @@ settings! {
         registry: Option<Box<SchemaRegistry>>,
         metadata: Option<Box<KafkaMetadata>>,
         start: Option<Start>,
+        #[schema(value_type = Option<String>, pattern = "^(dmy|mdy|ymd)$")]
+        date_order: Option<DateOrder>,
+        #[schema(value_type = Option<String>, pattern = "^(s|ms|us|ns)$")]
+        epoch_unit: Option<EpochUnit>,
         pub(super) timezone: Option<Zone>,
         pub(super) time_field: Option<String>,
         pub(super) lateness: Option<Span>,
@@ -63,13 +69,6 @@ settings! {
         offset: Option<String>,
         timestamp: Option<String>,
     }
-}
-
-#[derive(Clone, Copy, PartialEq, Serialize, Deserialize, ToSchema)]
-#[serde(rename_all = "lowercase")]
-enum Start {
-    Earliest,
-    Latest,
 }
 
 #[derive(Clone, Copy, PartialEq, Serialize, Deserialize, ToSchema)]
@@ -100,6 +99,10 @@ pub(super) enum Property {
 impl KafkaSource {
     pub fn cluster(&self) -> Result<Cluster, String> {
         cluster(&self.brokers, &self.properties)
+    }
+
+    pub(super) fn conventions(&self) -> Conventions {
+        Conventions { date_order: self.date_order, epoch_unit: self.epoch_unit, ..Conventions::default() }
     }
 
     pub fn starts_earliest(&self) -> bool {

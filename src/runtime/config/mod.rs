@@ -2,8 +2,10 @@
 
 mod access;
 mod api;
+mod files;
 mod http;
 mod kafka;
+mod listeners;
 mod sinks;
 mod sources;
 mod units;
@@ -19,7 +21,7 @@ use serde::Deserialize;
 use serde::de::DeserializeOwned;
 use serde_json::{Map, Value};
 pub(crate) use sinks::{Pace, SinkSettings};
-pub(crate) use sources::{EventTime, FormatName, LateEvents, SourceSettings};
+pub(crate) use sources::{EventTime, LateEvents, SourceSettings};
 pub(crate) use units::{Address, Rate, Size, Span, parse_zone};
 
 pub(crate) const DEFAULT_STATE_CAP: &str = "1GiB";
@@ -100,11 +102,7 @@ impl Config {
                 return Err(format!("{}: two sinks write to {}", path.display(), file.display()));
             }
         }
-        for source in config.sources.values_mut() {
-            if let SourceSettings::Kafka(kafka) = source {
-                kafka.locate(folder);
-            }
-        }
+        config.sources.values_mut().for_each(|source| source.locate(folder));
         config.tls_cert.iter_mut().chain(&mut config.tls_key).for_each(|path| *path = folder.join(&path));
         config.queries.iter_mut().chain([&mut config.data_dir]).for_each(|path| *path = folder.join(&path));
         Ok(config)

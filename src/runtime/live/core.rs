@@ -6,7 +6,7 @@ use std::time::Duration;
 use espial_connectors::source::Report;
 use espial_connectors::time;
 use tokio::runtime::Handle;
-use tokio::sync::mpsc;
+use tokio::sync::{mpsc, oneshot};
 
 use super::intake::Attached;
 use super::pacer::Pacer;
@@ -33,6 +33,8 @@ pub(super) struct Core {
     pub attached: BTreeMap<String, Attached>,
     pub reports: mpsc::Sender<(u64, Report)>,
     pub last_source_id: u64,
+    /// Sources that wait for the next commit.
+    pub receipts: Vec<oneshot::Sender<()>>,
     /// The clock stands from recovery until the sinks are registered.
     clock_released: bool,
     overflowing: bool,
@@ -43,8 +45,11 @@ impl Core {
     pub fn new(store: Store, outage_hold: i64) -> (Core, Reports) {
         let pacer = Pacer::new(store.machine(), outage_hold, time::now());
         let (reports, receiver) = mpsc::channel(QUEUED_REPORTS);
-        let (attached, last_source_id, clock_released, overflowing, stopping) = Default::default();
-        (Core { store, pacer, attached, reports, last_source_id, clock_released, overflowing, stopping }, receiver)
+        let (attached, last_source_id, receipts, clock_released, overflowing, stopping) = Default::default();
+        (
+            Core { store, pacer, attached, reports, last_source_id, receipts, clock_released, overflowing, stopping },
+            receiver,
+        )
     }
 
     pub fn run(mut self, handle: &Handle, mut reports: Reports, mut calls: mpsc::Receiver<Call>) -> Result<(), String> {
@@ -72,6 +77,7 @@ impl Core {
             self.pause_leaders();
             self.store.commit().map_err(fault)?;
             answers.into_iter().for_each(|answer| answer());
+            self.receipts.drain(..).for_each(|receipt| _ = receipt.send(()));
             self.store.maintain().map_err(fault)?;
         }
         self.store.close().map_err(fault)
@@ -96,6 +102,7 @@ impl Core {
         let outcome = self.store.apply(Entry::Change(change))?;
         if changes_types {
             self.refresh_decodings();
+            self.refill_tables();
         }
         Ok(outcome)
     }

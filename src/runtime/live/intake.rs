@@ -9,61 +9,38 @@ use serde_json::{Value, json};
 use tokio::sync::watch;
 
 use super::core::Core;
+use super::counts::{Counts, Topic};
 use super::{Link, Refusal};
 use crate::runtime::config::{SourceSettings, Span};
-use crate::runtime::entry::{Entry, Origin, Rows, Timing};
+use crate::runtime::entry::{Entry, Origin, RejectedRecord, Rows, Timing};
 use crate::runtime::order::{LEAP, Tally};
 
 /// Above this many bytes of waiting events, lanes that are ahead of the clock stop reading.
 const CROWDED: usize = 64 << 20;
-const MILLIS_BETWEEN_WARNINGS: i64 = 10_000;
 /// The name under which `POST /v1/events` is counted. No source can have it.
 const API: &str = "";
 
 pub(super) struct Attached {
-    id: u64,
-    settings: SourceSettings,
-    orders: watch::Sender<Orders>,
+    pub id: u64,
+    pub settings: SourceSettings,
+    pub orders: watch::Sender<Orders>,
     link: Link,
-    rejected: u64,
-    last_reject: Option<String>,
     behind: Option<u64>,
-    /// When rejected records were last logged, and when badly timed ones were.
-    warned: [i64; 2],
-}
-
-impl Attached {
-    fn may_warn(&mut self, kind: usize, wall: i64) -> bool {
-        let due = wall - self.warned[kind] >= MILLIS_BETWEEN_WARNINGS;
-        if due {
-            self.warned[kind] = wall;
-        }
-        due
-    }
-
-    fn note_rejects(&mut self, source: &str, lane: &str, rejects: &[Reject], wall: i64) {
-        let place = |reject: &Reject| match lane {
-            "" => reject.cause.clone(),
-            lane => format!("{lane} at offset {}: {}", reject.position, reject.cause),
-        };
-        for reject in rejects {
-            self.rejected += 1;
-            if self.may_warn(0, wall) || self.rejected <= 20 {
-                tracing::warn!("source `{source}` rejected a record ({} so far): {}", self.rejected, place(reject));
-            }
-        }
-        self.last_reject = rejects.last().map(place).or(self.last_reject.take());
-    }
+    pub counts: Counts,
 }
 
 impl Core {
     /// Lets a source that is about to start hold the clock.
     pub fn expect(&mut self, name: &str, settings: &SourceSettings) {
-        self.pacer.expect(name, settings.event_time(), settings.is_replayable(), time::now());
+        match settings.is_table() {
+            true => self.pacer.forget(name),
+            false => self.pacer.expect(name, settings.event_time(), settings.is_replayable(), time::now()),
+        }
     }
 
     pub fn orders_for(&self, settings: &SourceSettings) -> Result<Orders, Refusal> {
-        let schema = self.machine().engine().schema(settings.stream());
+        let (engine, name) = (self.machine().engine(), settings.stream());
+        let schema = if settings.is_table() { engine.table_schema(name) } else { engine.schema(name) };
         let schema = schema.map_err(|error| Refusal::Invalid(crate::runtime::rules::explain(&error)))?;
         Ok(Orders {
             decoding: settings.decoding(schema).map_err(Refusal::Invalid)?,
@@ -82,8 +59,7 @@ impl Core {
         }
         self.last_source_id += 1;
         let (id, link) = (self.last_source_id, Link::Connecting);
-        let attached =
-            Attached { id, settings, orders, link, rejected: 0, last_reject: None, behind: None, warned: [0; 2] };
+        let attached = Attached { id, settings, orders, link, behind: None, counts: Counts::default() };
         self.attached.insert(name.to_owned(), attached);
         Ok(Outlet { id, name: name.into(), reports: self.reports.clone(), orders: receiver })
     }
@@ -154,29 +130,61 @@ impl Core {
                 }
             }
             Report::Behind { records } => attached.behind = Some(records),
-            Report::Events { lane, decoded: Decoded { batch, mut times, rejects }, offset, progress } => {
-                attached.note_rejects(&source, &lane, &rejects, wall);
-                let stream = attached.settings.stream().to_owned();
-                let timing = attached.settings.event_time();
-                let timing =
-                    timing.map(|it| Timing { lateness: it.lateness, drop_late: it.drop_late, horizon: wall + LEAP });
+            Report::Events { lane, decoded, offset, progress } => {
+                self.note_records(&source, &lane, &decoded, wall);
+                let Decoded { batch, mut times, rejects, .. } = decoded;
                 self.pacer.events(&source, &lane, &mut times, progress, wall);
                 if let Some(offset) = offset.filter(|_| !times.is_empty() || !rejects.is_empty()) {
                     self.store.record(Entry::Offsets { source: source.clone(), offsets: vec![(lane.clone(), offset)] });
                 }
                 if !times.is_empty() {
-                    let before = self.tally(&source);
-                    self.store.record(Entry::Events {
-                        source: source.clone(),
-                        lane,
-                        stream,
-                        rows: Rows { batch, times },
-                        timing,
-                    });
-                    self.warn_of_times(&source, before, wall);
+                    self.record_events(&source, &lane, Rows { batch, times }, wall);
                 }
+                self.report_rejected(&source, &lane, &rejects, wall);
             }
+            Report::Marked { marks, report } => {
+                self.store.record(Entry::Offsets { source, offsets: marks });
+                self.take_report(id, *report, wall);
+            }
+            Report::Receipt(receipt) => self.receipts.push(receipt),
+            Report::Table(decoded) => self.fill_table(&source, decoded, wall),
+            Report::KernelDrops(datagrams) => attached.counts.note_drops(&source, datagrams, wall),
+            Report::Refused(reason) => attached.counts.note_refusal(&source, &reason, wall),
+            Report::Warning(warning) => attached.counts.warn(&source, warning),
         }
+    }
+
+    pub fn note_records(&mut self, source: &str, lane: &str, decoded: &Decoded, wall: i64) {
+        if let Some(Attached { counts, settings, .. }) = self.attached.get_mut(source) {
+            counts.note_records(source, settings, lane, decoded, wall);
+        }
+    }
+
+    fn record_events(&mut self, source: &str, lane: &str, rows: Rows, wall: i64) {
+        let (settings, before) = (&self.attached[source].settings, self.tally(source));
+        let timing = settings.event_time();
+        let timing = timing.map(|it| Timing { lateness: it.lateness, drop_late: it.drop_late, horizon: wall + LEAP });
+        let stream = settings.stream().to_owned();
+        self.store.record(Entry::Events { source: source.to_owned(), lane: lane.to_owned(), stream, rows, timing });
+        self.warn_of_times(source, before, wall);
+    }
+
+    /// Only what a statement reads is journalled.
+    pub fn report_rejected(&mut self, source: &str, lane: &str, rejects: &[Reject], wall: i64) {
+        if rejects.is_empty() || !self.machine().reads_rejected() {
+            return;
+        }
+        let settings = &self.attached[source].settings;
+        let (stream, part) = (settings.stream().to_owned(), (!lane.is_empty()).then(|| lane.to_owned()));
+        let has_positions = part.is_some() || settings.is_table();
+        let placed = |it: RejectedRecord| RejectedRecord {
+            part: part.clone(),
+            position: it.position.filter(|_| has_positions),
+            ..it
+        };
+        let records = rejects.iter().map(RejectedRecord::of).map(placed).collect();
+        let (source, lane, time) = (source.to_owned(), lane.to_owned(), Some(self.pacer.present(wall)));
+        self.store.record(Entry::Rejected { source, lane, stream, records, time });
     }
 
     fn report_status(&mut self, source: String, reason: Option<String>) {
@@ -191,7 +199,7 @@ impl Core {
     fn warn_of_times(&mut self, source: &str, before: Tally, wall: i64) {
         let Tally { late, ahead, lateness_needed, .. } = self.tally(source);
         if (late, ahead) != (before.late, before.ahead)
-            && self.attached.get_mut(source).is_some_and(|it| it.may_warn(1, wall))
+            && self.attached.get_mut(source).is_some_and(|it| it.counts.may_warn(Topic::Times, wall))
         {
             let needed = Span(lateness_needed);
             tracing::warn!(
@@ -214,8 +222,6 @@ impl Core {
         for (key, value) in [
             ("received", tally.received.into()),
             ("sent", (tally.received - tally.dropped).into()),
-            ("failed", attached.map_or(0, |attached| attached.rejected).into()),
-            ("last_reject", attached.and_then(|attached| attached.last_reject.clone()).into()),
             ("behind", attached.and_then(|attached| attached.behind).into()),
             ("late", tally.late.into()),
             ("dropped", tally.dropped.into()),
@@ -226,6 +232,10 @@ impl Core {
             ),
         ] {
             health[key] = value;
+        }
+        match attached {
+            Some(attached) => attached.counts.describe(Some(&attached.settings), &mut health),
+            None => Counts::default().describe(None, &mut health),
         }
         health
     }

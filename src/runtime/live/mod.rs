@@ -1,6 +1,7 @@
 //! A running server: sources feed one thread that owns the store, and sinks read the alert log behind it.
 
 mod core;
+mod counts;
 mod delivery;
 mod intake;
 mod pacer;
@@ -9,6 +10,7 @@ mod replies;
 mod sink_files;
 mod sinks;
 mod sources;
+mod tables;
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;

@@ -4,8 +4,7 @@ use std::collections::BTreeMap;
 use std::time::{Duration, Instant};
 
 use espial_connectors::kafka::KafkaSource;
-use espial_connectors::syslog::Listener;
-use serde_json::Value;
+use serde_json::{Value, json};
 use tokio::task::JoinHandle;
 
 use super::core::Core;
@@ -78,7 +77,9 @@ impl Runtime {
             tracing::info!("removing the source `{name}`, which the configuration file no longer has");
             errors.extend(self.remove_source(&mut sources, name).await.err().map(|refusal| refusal.to_string()));
         }
-        for (name, settings) in &config.sources {
+        // Tables come first, so that no event finds one empty.
+        let (tables, others): (Vec<_>, Vec<_>) = config.sources.iter().partition(|(_, settings)| settings.is_table());
+        for (name, settings) in tables.into_iter().chain(others) {
             let started = self.replace_source(&mut sources, name, settings.clone(), Origin::File).await;
             errors.extend(started.err().map(|refusal| format!("source `{name}`: {refusal}")));
         }
@@ -180,11 +181,26 @@ impl Runtime {
         });
         match settings {
             SourceSettings::Syslog(syslog) => {
-                let bound = Listener::bind(syslog.udp.map(|it| it.0), syslog.tcp.map(|it| it.0)).await;
-                let listener = bound.map_err(Refusal::Conflict)?;
-                let (udp, tcp) = listener.addresses();
-                let (outlet, _) = attach.await??;
-                Ok(Some((tokio::spawn(listener.run(outlet)), serde_json::json!({ "udp": udp, "tcp": tcp }))))
+                let listener = syslog.bind().await.map_err(Refusal::Conflict)?;
+                let addresses = json!(listener.addresses());
+                Ok(Some((tokio::spawn(listener.run(attach.await??.0)), addresses)))
+            }
+            SourceSettings::Snmp(snmp) => {
+                let listener = snmp.bind().await.map_err(Refusal::Conflict)?;
+                let addresses = json!({ "udp": listener.address() });
+                Ok(Some((tokio::spawn(listener.run(attach.await??.0)), addresses)))
+            }
+            SourceSettings::File(file) => {
+                let (outlet, offsets) = attach.await??;
+                let follower = file.follower(&offsets);
+                std::thread::spawn(move || follower.run(&outlet));
+                Ok(None)
+            }
+            SourceSettings::Table(table) => {
+                let (file, (outlet, _)) = (table.file(), attach.await??);
+                std::thread::spawn(move || file.run(&outlet));
+                self.await_connections(Some(name)).await;
+                Ok(None)
             }
             SourceSettings::Kafka(kafka) => {
                 let cluster = kafka.cluster().map_err(Refusal::Invalid)?;

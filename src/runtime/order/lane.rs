@@ -66,6 +66,10 @@ impl Lane {
         self.newest.map(|newest| newest - self.lateness)
     }
 
+    pub fn newest(&self) -> Option<i64> {
+        self.newest
+    }
+
     pub fn has_suspects(&self) -> bool {
         !self.waiting.is_empty()
     }

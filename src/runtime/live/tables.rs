@@ -1,0 +1,55 @@
+//! The engine thread's side of a source that fills a table. Each filling is one entry in the journal.
+
+use espial_connectors::records::{Decoded, Observations};
+use espial_connectors::source::Report;
+use espial_connectors::time;
+
+use super::core::Core;
+use crate::runtime::config::SourceSettings;
+use crate::runtime::entry::Change;
+use crate::runtime::machine::Outcome;
+
+impl Core {
+    pub fn fill_table(&mut self, source: &str, mut decoded: Decoded, wall: i64) {
+        let attached = &self.attached[source];
+        let (id, table) = (attached.id, attached.settings.stream().to_owned());
+        // It was read while the table was being declared anew, and has been read again since.
+        if self
+            .machine()
+            .engine()
+            .table_schema(&table)
+            .is_ok_and(|schema| schema.fields() != decoded.batch.schema_ref().fields())
+        {
+            return;
+        }
+        let report = match self.change(Change::Fill { table: table.clone(), rows: decoded.batch.clone() }) {
+            Ok(Outcome::Filled(refused)) => {
+                decoded.reject_repeats(&refused);
+                tracing::info!("source `{source}` filled `{table}` with {} rows", decoded.times.len() - refused.len());
+                if let Some(attached) = self.attached.get_mut(source) {
+                    attached.counts.observations = Observations::default();
+                }
+                self.note_records(source, "", &decoded, wall);
+                self.report_rejected(source, "", &decoded.rejects, wall);
+                Report::Up { lanes: Vec::new(), marks: Vec::new() }
+            }
+            Ok(_) => unreachable!("a filling gives the rows that it refused"),
+            Err(error) => Report::Down { reason: error.to_string() },
+        };
+        self.take_report(id, report, wall);
+    }
+
+    /// Fills the tables that a deployment has emptied, before any event can find them so.
+    pub fn refill_tables(&mut self) {
+        let mut reports = Vec::new();
+        for attached in self.attached.values() {
+            if let SourceSettings::Table(source) = &attached.settings
+                && self.machine().engine().is_empty_table(&source.table)
+            {
+                let read = source.file().read(&attached.orders.borrow().decoding);
+                reports.push((attached.id, read.map_or_else(|reason| Report::Down { reason }, Report::Table)));
+            }
+        }
+        reports.into_iter().for_each(|(id, report)| self.take_report(id, report, time::now()));
+    }
+}
