@@ -129,6 +129,11 @@ impl Machine {
         self.state.prelude.is_some() && self.state.has_dated_events
     }
 
+    /// Whether the clock can still start afresh, and no dated event has come to say where.
+    pub fn is_fresh(&self) -> bool {
+        self.state.prelude.is_some() && !self.state.has_dated_events
+    }
+
     /// Advancing to a time before this does nothing that can be seen.
     pub fn next_due(&self) -> Option<i64> {
         if self.awaits_start() {

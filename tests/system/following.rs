@@ -87,6 +87,20 @@ fn rotation_and_truncation_lose_and_repeat_no_line() {
 }
 
 #[test]
+fn an_empty_file_may_be_filled_copied_and_truncated_between_two_looks() {
+    let folder = folder("");
+    append(&folder, "app.log", "");
+    let server = Server::start(&folder);
+    pause(200);
+    server.process.signal("STOP");
+    append(&folder, "app.log", &lines(0..5));
+    fs::copy(folder.path("log/app.log"), folder.path("log/app.log.1")).unwrap();
+    folder.write("log/app.log", lines(5..6));
+    server.process.signal("CONT");
+    assert_has(&server, 0..6);
+}
+
+#[test]
 #[ignore = "needs logrotate; scripts/test runs it"]
 fn kills_among_logrotates_rotations_lose_and_repeat_no_line() {
     let setting = |name, default| std::env::var(name).map_or(default, |value| value.parse().unwrap());
@@ -126,7 +140,7 @@ fn kills_among_logrotates_rotations_lose_and_repeat_no_line() {
 #[test]
 fn syslog_is_followed_in_event_time_and_a_misnamed_field_is_pointed_out() {
     let folder = folder(
-        "start = 'earliest'\n[sources.auth]\ntype = 'file'\npath = 'auth.log'\ntime_field = 'ts'\nstart = 'earliest'",
+        "start = 'earliest'\n[sources.z_starts_last]\ntype = 'file'\npath = 'auth.log'\ntime_field = 'ts'\nstart = 'earliest'",
     );
     folder.write("e.epl", format!("{ECHO} @name('line') select message from Syslog"));
     folder.write("auth.log", "2025-03-04T10:15:01Z h sshd[1]: one\n");

@@ -217,7 +217,9 @@ fn a_data_directory_of_format_1_opens() {
     );
     let server = Server::start(&folder);
     assert_eq!(server.get("/v1/sinks/out")["statements"], json!(["silent"]));
-    server.send_syslog("lines", "<13>1 2025-03-04T10:05:00Z r1 - - - - end\n");
+    assert_eq!(server.await_health("sources/lines", "state", "up")["received"], 10);
+    // With no source the clock goes to the wall, so the answers do not depend on the directory's age.
+    server.expect(204, "DELETE /v1/sources/lines", "");
     let alerts = server.await_alerts("*", 25);
     let of = |statement: &str, name| {
         field(&Vec::from_iter(alerts.iter().filter(|it| it["statement"] == statement).cloned()), name)

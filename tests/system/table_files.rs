@@ -45,6 +45,7 @@ fn a_table_follows_its_file_and_keeps_its_rows_while_that_is_unreadable() {
     folder.write("new", r#"[{"host":"r2","site":"Genève"}]"#);
     std::fs::rename(folder.path("new"), folder.path("sites")).unwrap();
     let health = server.await_health("sources/sites", "state", "up");
+    assert_eq!(json!([health["received"], health["failed"]]), json!([3, 2]));
     assert_eq!(health["last_warning"], "no record has a value for `rack`");
     assert_eq!(rows(&server), json!([{"host": "r2", "site": "Genève", "rack": null}]));
     server.expect(403, "PUT /v1/sources/other", r#"{"type":"table","table":"Sites","path":"sites"}"#);

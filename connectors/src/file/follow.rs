@@ -117,8 +117,14 @@ impl Follower {
         if let Some(tail) = current {
             // Asked first, so that all that was written before a rotation is seen.
             let is_live = self.path.metadata().is_ok_and(|file| file.ino() == tail.metadata.ino());
+            let before = tail.place();
             if !tail.look()? {
-                *current = self.find(&tail.place(), outlet)?;
+                *current = self.find(&before, outlet)?;
+                return Ok(true);
+            }
+            // With nothing taken from it yet, no bytes can show that it has been copied and truncated meanwhile.
+            if is_live && before.offset == 0 && tail.place().modified != before.modified {
+                *current = rotation::find(&self.path, &self.place.unwrap_or_default())?;
                 return Ok(true);
             }
             if self.take_lines(tail, false, outlet) {

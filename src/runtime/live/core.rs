@@ -112,7 +112,8 @@ impl Core {
     pub fn advance(&mut self, always: bool) -> Duration {
         let wall = time::now();
         let mut wait = LONGEST_SLEEP;
-        if self.clock_released {
+        // One source's arrival must not fix the clock at today just before another's history comes.
+        if self.clock_released && !(self.machine().is_fresh() && self.pacer.awaits_history(wall)) {
             for (source, lane) in self.pacer.idle_lanes_with_suspects(self.store.machine(), wall) {
                 self.store.record(Entry::Settle { source, lane, horizon: wall + LEAP });
             }

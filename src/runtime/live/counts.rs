@@ -20,6 +20,8 @@ pub(super) enum Topic {
 #[derive(Default)]
 pub(super) struct Counts {
     pub observations: Observations,
+    /// The rows of all the fillings of a table.
+    pub rows_loaded: u64,
     rejected: u64,
     kernel_drops: u64,
     refused_connections: u64,

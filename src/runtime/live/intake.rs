@@ -218,10 +218,11 @@ impl Core {
         let attached = self.attached.get(name);
         let link = failure.map(|reason| Link::Down { reason }).or(attached.map(|attached| attached.link.clone()));
         let (mut health, tally) = (json!(link.unwrap_or_default()), self.tally(name));
+        let received = tally.received + attached.map_or(0, |attached| attached.counts.rows_loaded);
         let offsets = self.machine().state().intakes.get(name).into_iter().flat_map(|intake| &intake.offsets);
         for (key, value) in [
-            ("received", tally.received.into()),
-            ("sent", (tally.received - tally.dropped).into()),
+            ("received", received.into()),
+            ("sent", (received - tally.dropped).into()),
             ("behind", attached.and_then(|attached| attached.behind).into()),
             ("late", tally.late.into()),
             ("dropped", tally.dropped.into()),

@@ -178,6 +178,12 @@ impl Pacer {
         })
     }
 
+    /// Whether a source with a time field is making its first connection or reading its first backlog.
+    pub fn awaits_history(&self, wall: i64) -> bool {
+        let is_starting = |it: &Watched| !it.failed && it.outage.is_some_and(|began| wall - began < LONGEST_GRACE);
+        self.sources.values().any(|source| source.event_time.is_some() && is_starting(source))
+    }
+
     fn holds(&self, source: &Watched, wall: i64) -> bool {
         // Connecting takes a moment even when outages are not waited for.
         let hold = if source.failed { self.outage_hold } else { self.outage_hold.max(LONGEST_GRACE) };

@@ -25,9 +25,11 @@ impl Core {
         let report = match self.change(Change::Fill { table: table.clone(), rows: decoded.batch.clone() }) {
             Ok(Outcome::Filled(refused)) => {
                 decoded.reject_repeats(&refused);
-                tracing::info!("source `{source}` filled `{table}` with {} rows", decoded.times.len() - refused.len());
+                let rows = decoded.times.len() - refused.len();
+                tracing::info!("source `{source}` filled `{table}` with {rows} rows");
                 if let Some(attached) = self.attached.get_mut(source) {
                     attached.counts.observations = Observations::default();
+                    attached.counts.rows_loaded += rows as u64;
                 }
                 self.note_records(source, "", &decoded, wall);
                 self.report_rejected(source, "", &decoded.rejects, wall);
