@@ -46,6 +46,8 @@ fn each_alert_is_posted_and_a_template_keeps_values_in_their_place() {
         (json!({"headers": {"X-Key": "a\r\nb: c"}}), "headers: `x-key`: the value has characters"),
         (json!({"headers": {"Host": "other"}}), "`host` is set by espial"),
         (json!({"timout": "1s"}), "did you mean `timeout`"),
+        (json!({"type": "WEBHOOK"}), "did you mean `webhook`"),
+        (json!({"type": "xyz"}), "`xyz` (known: stdout, "),
         (json!({"rate_limit": "0/s"}), "is not a rate"),
     ] {
         assert_contains(&server.expect(400, "PUT /v1/sinks/bad", hook(&plain, more).to_string()).to_string(), cause);

@@ -197,9 +197,8 @@ pub(crate) fn from_value<T: DeserializeOwned>(value: Value) -> Result<T, String>
 
 fn unknown<'a>(what: &str, given: &str, known: impl Iterator<Item = &'a str>) -> String {
     let known: Vec<&str> = known.collect();
-    let likeness = |candidate: &str| strsim::jaro_winkler(given, candidate);
-    match known.iter().max_by(|a, b| likeness(a).total_cmp(&likeness(b))) {
-        Some(nearest) => format!("unknown {what} `{given}`; did you mean `{nearest}`? (known: {})", known.join(", ")),
-        None => format!("unknown {what} `{given}`"),
-    }
+    let likeness = |candidate: &str| strsim::jaro_winkler(&given.to_lowercase(), candidate);
+    let nearest = known.iter().max_by(|a, b| likeness(a).total_cmp(&likeness(b))).filter(|it| likeness(it) >= 0.7);
+    let guess = nearest.map(|nearest| format!("; did you mean `{nearest}`?")).unwrap_or_default();
+    format!("unknown {what} `{given}`{guess} (known: {})", known.join(", "))
 }
