@@ -4,6 +4,7 @@ use std::path::PathBuf;
 use std::process::ExitCode;
 use std::time::Duration;
 
+use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
 use tokio::net::TcpListener;
 use tokio::signal::unix::{SignalKind, signal};
 use tokio::sync::oneshot;
@@ -48,6 +49,9 @@ impl Args {
 }
 
 pub fn run(args: Args) -> ExitCode {
+    // Connections must not use up the files that the journal needs, and the soft limit is often 1,024.
+    let open_files = getrlimit(Resource::Nofile);
+    setrlimit(Resource::Nofile, Rlimit { current: open_files.maximum, ..open_files }).ok();
     let workers = std::thread::available_parallelism().map_or(1, |count| count.get().min(8));
     let executor = match tokio::runtime::Builder::new_multi_thread().worker_threads(workers).enable_all().build() {
         Ok(executor) => executor,

@@ -192,6 +192,12 @@ fn the_api_names_no_file_and_runs_nothing() {
         ["ssl.ca.location", "ssl.engine.location", "ssl.providers", "sasl.kerberos.kinit.cmd", "offset.store.path"];
     let registry = json!({"url": mock.url("/"), "tls_ca": "made"});
     let source = json!({"type": "kafka", "brokers": address, "topics": ["t"], "stream": "E", "format": "avro", "registry": registry});
+    let sources = [
+        source,
+        json!({"type": "file", "path": "made", "stream": "E"}),
+        json!({"type": "table", "path": "made", "table": "T"}),
+        json!({"type": "syslog", "tls": "127.0.0.1:0", "tls_cert": "made", "tls_key": "made"}),
+    ];
     let sinks = [
         json!({"type": "program", "command": ["touch", "made"]}),
         json!({"type": "stdout", "dead_letter": "made"}),
@@ -200,7 +206,7 @@ fn the_api_names_no_file_and_runs_nothing() {
         merged(hook.clone(), json!({"headers": {"X-Key": "${HOME}"}})),
     ];
     for (kind, refused) in
-        sinks.into_iter().chain(loaders.map(kafka)).map(|it| ("sinks", it)).chain([("sources", source)])
+        sinks.into_iter().chain(loaders.map(kafka)).map(|it| ("sinks", it)).chain(sources.map(|it| ("sources", it)))
     {
         let problem = server.expect(403, &format!("PUT /v1/{kind}/s"), refused.to_string());
         assert_contains(&problem.to_string(), "only in the configuration file");
@@ -278,7 +284,8 @@ fn what_is_over_a_stated_limit_is_refused_with_the_cause() {
 #[test]
 fn overload_gives_429_until_there_is_room() {
     let folder = Folder::with(&[]);
-    let server = Server::start(&folder);
+    // The connections below are more than this, so the server must raise it.
+    let server = Server::launch(&folder, "ulimit -S -n 100").ready();
     server.deploy("e", ECHO);
     // By the number of requests, and then by the size of their bodies.
     for (count, length) in [(256, 2), (8, 32 << 20)] {

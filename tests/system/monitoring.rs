@@ -23,7 +23,7 @@ fn sample(metrics: &str, series: &str) -> f64 {
 
 /// Each source and sink is named after its type, and the API's description says which types there are.
 #[test]
-#[ignore = "needs Kafka, kcat and promtool; scripts/test runs it"]
+#[ignore = "needs Kafka, kcat, snmptrap and promtool; scripts/test runs it"]
 fn every_kind_of_source_and_sink_reports_the_same_counters() {
     let (broker, mock, udp) = (Broker::start(), Mock::accepting(), UdpSocket::bind("127.0.0.1:0").unwrap());
     let (brokers, url, udp) = (&broker.address, mock.url(""), udp.local_addr().unwrap());
@@ -31,6 +31,9 @@ fn every_kind_of_source_and_sink_reports_the_same_counters() {
         "queries = ['e.epl']
          sources.syslog = {{ type = 'syslog', tcp = '127.0.0.1:0' }}
          sources.kafka = {{ type = 'kafka', brokers = '{brokers}', topics = ['in'], stream = 'E' }}
+         sources.snmp = {{ type = 'snmp', udp = '127.0.0.1:0' }}
+         sources.file = {{ type = 'file', path = 'e.jsonl', stream = 'Other', start = 'earliest' }}
+         sources.table = {{ type = 'table', path = 'e.jsonl', table = 'Numbers' }}
          sinks.stdout = {{ type = 'stdout' }}
          sinks.file = {{ type = 'file', path = 'alerts.jsonl' }}
          sinks.kafka = {{ type = 'kafka', brokers = '{brokers}', topic = 'out' }}
@@ -39,9 +42,14 @@ fn every_kind_of_source_and_sink_reports_the_same_counters() {
          sinks.syslog = {{ type = 'syslog', udp = '{udp}' }}
          sinks.program = {{ type = 'program', command = ['true'] }}"
     );
-    let folder = Folder::with(&[("espial.toml", &config), ("e.epl", ECHO)]);
+    let rules = format!("{ECHO} create schema Other(n int); create table Numbers(n int primary key);");
+    let folder = Folder::with(&[("espial.toml", &config), ("e.epl", &rules), ("e.jsonl", &numbered(1..=2))]);
     let server = Server::start(&folder);
     server.send_syslog("syslog", "one\ntwo\n");
+    for _ in 0..2 {
+        let trap = format!("-v 2c -c public {} 500 1.3.6.1.6.3.1.1.5.3", server.syslog_address("snmp", "udp"));
+        assert_eq!(Outcome::of(&mut crate::snmp::snmptrap(&folder, &trap), b"").status, 0);
+    }
     broker.produce("in", 0, &numbered(1..=2));
 
     let description = server.get("/openapi.json");

@@ -20,7 +20,7 @@ const RULES: &str = "
     @name('rejected') select reason from Rejected;";
 const LINK_DOWN: &str = "500 1.3.6.1.6.3.1.1.5.3 1.3.6.1.2.1.2.2.1.1.7 i 7 1.3.6.1.2.1.31.1.1.1.1.7 s ge-0/0/7";
 
-fn snmptrap(folder: &Folder, arguments: &str) -> Command {
+pub fn snmptrap(folder: &Folder, arguments: &str) -> Command {
     let mut command = Command::new("snmptrap");
     command.args(["-m", ""]).args(arguments.split(' '));
     command.env("SNMP_PERSISTENT_DIR", folder.path("snmp")).env("SNMPCONFPATH", folder.path("snmp"));

@@ -35,7 +35,6 @@ pub(crate) struct Limits {
 
 impl Default for Limits {
     fn default() -> Limits {
-        // Well under the usual 1,024 open files, so that the journal can always open one.
         let connections = NonZeroU16::new(512).expect("it is not zero");
         Limits { body: Size(32 << 20), connections, timeout: Span::seconds(30) }
     }
