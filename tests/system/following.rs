@@ -44,6 +44,7 @@ fn a_line_is_taken_once_it_is_whole_from_the_end_of_a_file_or_its_start() {
         let server = Server::start(&folder);
         append(&folder, "app.log", "{\"n\":2}\r\n\noops\n{\"n\"");
         assert_has(&server, first..3);
+        server.await_log("app.log waits for its line end");
         append(&folder, "app.log", &format!(":3}}\n{}\n{}", "x".repeat(3 << 20), lines(4..5)));
         assert_has(&server, first..5);
         let rejected = server.await_alerts("rejected", 2);

@@ -28,6 +28,7 @@ pub struct Follower {
     /// After the last line that was reported. It stays in a rotated file until the next has given one.
     place: Option<Place>,
     progress: Progress,
+    has_warned_of_open_line: bool,
 }
 
 impl Follower {
@@ -45,7 +46,15 @@ impl Follower {
             }
             _ => None,
         };
-        Follower { path, encoding, from_earliest, lane, place, progress: Progress::Backlog }
+        Follower {
+            path,
+            encoding,
+            from_earliest,
+            lane,
+            place,
+            progress: Progress::Backlog,
+            has_warned_of_open_line: false,
+        }
     }
 
     /// Blocks until the outlet is stopped.
@@ -131,6 +140,7 @@ impl Follower {
                 return Ok(true);
             }
             if is_live {
+                self.warn_of_open_line(tail, outlet);
                 return Ok(self.rest(Progress::AtEnd, outlet));
             }
         }
@@ -142,13 +152,22 @@ impl Follower {
             if !tail.look()? || tail.metadata.len() != length {
                 return Ok(true);
             }
-            if !tail.is_packed() && tail.metadata.modified()?.elapsed().is_ok_and(|quiet| quiet < QUIET) {
+            if !tail.is_packed() && is_being_written(tail) {
                 return Ok(self.rest(Progress::Flowing, outlet));
             }
             self.take_lines(tail, true, outlet);
         }
         *current = Some(next);
         Ok(true)
+    }
+
+    fn warn_of_open_line(&mut self, tail: &Tail, outlet: &Outlet) {
+        let is_open = !tail.ahead().1.trim_ascii().is_empty() && !is_being_written(tail);
+        if is_open && !std::mem::replace(&mut self.has_warned_of_open_line, true) {
+            let path = self.path.display();
+            outlet
+                .send_blocking(Report::Warning(format!("the last line of {path} waits for its line end, LF or CRLF")));
+        }
     }
 
     /// Says that there are no lines for now, if that is news.
@@ -200,4 +219,8 @@ impl Follower {
         let marks = KEYS.iter().zip(values).map(|(key, value)| (format!("{}{key}", self.lane), value)).collect();
         outlet.send_blocking(Report::Marked { marks, report: Box::new(report) });
     }
+}
+
+fn is_being_written(tail: &Tail) -> bool {
+    tail.metadata.modified().is_ok_and(|modified| modified.elapsed().is_ok_and(|quiet| quiet < QUIET))
 }
