@@ -97,8 +97,12 @@ pub(super) struct Commons {
     pub queue: VecDeque<Work>,
     /// Changes of named windows that their consumers have yet to see.
     pub changes: Vec<(usize, Partition, Delta)>,
-    /// The tables that have been written to, whose statements have yet to be told.
-    pub written_tables: Vec<usize>,
+    /// The tables, and the named windows with no consumer, whose statements have yet to be told of a change.
+    pub written_stores: Vec<usize>,
+    /// For each store, whether any statement consumes its changes.
+    pub consumed: Vec<bool>,
+    /// Empty buffers for a join's changes.
+    pub spare_changes: Vec<Delta>,
     pub alarms: Alarms,
     pub outbox: Outbox,
     /// While statements are being deployed, no one listens to them.

@@ -21,6 +21,18 @@ impl Delta {
         self.forced || !self.new.is_empty() || !self.old.is_empty()
     }
 
+    /// Empties it. Small buffers stay, so that the next change needs no allocation.
+    #[inline]
+    pub fn clear(&mut self) {
+        const KEPT: usize = 64;
+        if self.new.capacity().max(self.old.capacity()) > KEPT {
+            return *self = Delta::default();
+        }
+        self.new.clear();
+        self.old.clear();
+        self.forced = false;
+    }
+
     pub fn append(&mut self, mut later: Delta) {
         if !self.is_change() {
             return *self = later;

@@ -210,13 +210,13 @@ impl Engine {
 
     fn attach(&mut self, plan: Arc<Plan>, saved: SavedState) {
         let (number, commons) = (self.statements.len(), &mut self.commons);
-        commons.outbox.add_statement(&plan);
-        commons.outbox.set_count(number, saved.rows_out);
+        commons.outbox.add_statement(&plan, saved.rows_out);
         commons.alarms.add_statement(plan.priority);
         match &plan.body {
             Body::Store { id, .. } => {
                 commons.stores.push(saved.stores.unwrap_or_default());
                 commons.store_owners.push(number);
+                commons.consumed.push(false);
                 commons
                     .unique_keys
                     .push(commons.catalog.stores[*id].table().map(|table| table.primary.clone()).into_iter().collect());
@@ -232,6 +232,11 @@ impl Engine {
                 self.context_owners.push(number);
             }
             _ => {}
+        }
+        for store in
+            plan.ports.iter().filter(|port| port.changes).filter_map(|port| commons.catalog.streams[port.stream].store)
+        {
+            commons.consumed[store] = true;
         }
         for condition in plan.watched_conditions(&commons.catalog) {
             condition.visit(&mut |expr| {

@@ -157,8 +157,8 @@ impl Engine {
     /// Processes all that statements have caused, until there is no more.
     #[inline]
     pub(super) fn drain(&mut self) {
-        let Commons { changes, changed_variables, written_tables, urgent, queue, .. } = &self.commons;
-        if changes.len() + changed_variables.len() + written_tables.len() + urgent.len() + queue.len() > 0 {
+        let Commons { changes, changed_variables, written_stores, urgent, queue, .. } = &self.commons;
+        if changes.len() + changed_variables.len() + written_stores.len() + urgent.len() + queue.len() > 0 {
             self.drain_all();
         }
     }
@@ -171,7 +171,7 @@ impl Engine {
                 self.tell_consumers();
             } else if let Some((variable, partition)) = commons.changed_variables.pop() {
                 self.tell_watchers(variable, partition);
-            } else if let Some(table) = commons.written_tables.pop() {
+            } else if let Some(table) = commons.written_stores.pop() {
                 let owner = commons.store_owners[table];
                 self.statements[owner].state.events_in += 1;
                 self.supervise(owner);

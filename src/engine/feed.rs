@@ -13,7 +13,7 @@ use super::pattern::{Machine, Tags};
 use super::window::WindowState;
 use crate::expr::operators::parse;
 use crate::expr::{Env, Expr, Input, Row, Tuple, Type, Value};
-use crate::plan::model::{Body, Contained, Extract, Feed, Origin, Projection, Window};
+use crate::plan::model::{Body, Contained, Extract, Feed, Origin, Projection};
 
 #[derive(Default, Serialize, Deserialize)]
 pub(super) struct FeedState {
@@ -71,8 +71,9 @@ pub(super) fn nested_events(steps: &[Contained], event: Value, env: &Env<'_>) ->
 impl FeedState {
     /// A feed whose statement has no use for the remove stream does not mirror a named window.
     pub fn new(plan: &Feed, wants_removes: bool, cx: &Cx<'_>) -> FeedState {
+        let is_summarised = matches!(&cx.plan.body, Body::Select(select) if select.summary.is_some());
         let mut state = FeedState {
-            window: plan.window.as_ref().map(|window| WindowState::new(window, &cx.env())),
+            window: plan.window.as_ref().filter(|_| !is_summarised).map(|window| WindowState::new(window, &cx.env())),
             ..FeedState::default()
         };
         match &plan.origin {
@@ -104,28 +105,6 @@ impl FeedState {
             return self.admit(plan, &env, cx);
         }
         self.admit_nested(plan, env, cx);
-    }
-
-    /// Whether an arrival is one row more in a time window, and nothing else.
-    #[inline]
-    pub fn only_slides(plan: &Feed, cx: &Cx<'_>) -> bool {
-        matches!(plan.window, Some(Window::Time(_)))
-            && matches!(plan.origin, Origin::Events)
-            && plan.contained.is_empty()
-            && cx.plan.projections[plan.projection].priors.is_empty()
-    }
-
-    /// Takes an event into a stream that [only slides](Self::only_slides), and gives the row that arrived.
-    #[inline]
-    pub fn slide_in(&mut self, plan: &Feed, event: Input<'_>, cx: &Cx<'_>) -> Option<Row> {
-        let env = cx.env().reading(event);
-        let Some(WindowState::Sliding(window)) = &mut self.window else { return None };
-        if !env.passes(&plan.condition) {
-            return None;
-        }
-        let row = project(&cx.plan.projections[plan.projection], &env)?;
-        window.keep_from(cx.now(), row.clone().into());
-        Some(row)
     }
 
     #[inline(never)]
@@ -187,6 +166,20 @@ impl FeedState {
     pub fn gather(&mut self, plan: &Feed, timed: bool, all: &mut Delta, cx: &Cx<'_>) {
         while let Some(change) = self.next_change(plan, timed, cx) {
             all.append(change);
+        }
+    }
+
+    /// [`FeedState::gather`] into an empty change, whose buffers are used again.
+    #[inline]
+    pub fn gather_all(&mut self, plan: &Feed, timed: bool, all: &mut Delta, cx: &Cx<'_>) {
+        match (&mut self.window, &plan.window, &self.machine) {
+            (Some(WindowState::Sliding(state)), Some(window), None) => {
+                if self.inbox.is_change() {
+                    std::mem::swap(&mut self.inbox, all);
+                }
+                state.slide(window, all, timed, &cx.env());
+            }
+            _ => self.gather(plan, timed, all, cx),
         }
     }
 

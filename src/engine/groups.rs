@@ -1,6 +1,5 @@
 //! The aggregates of each group. A group is freed when its last event has left.
 
-use std::hint::black_box;
 use std::slice::from_ref;
 
 use serde::{Deserialize, Serialize};
@@ -9,7 +8,7 @@ use smallvec::SmallVec;
 use super::accumulator::Accumulator;
 use super::collections::{Id, Keyed};
 use super::delta::Delta;
-use crate::expr::{Aggregates, Env, Expr, Tuple, Value};
+use crate::expr::{Aggregates, Env, Tuple, Value};
 use crate::plan::model::{Aggregate, Aggregation, Grouping, Reclaim, Slot};
 
 #[derive(Default, Serialize, Deserialize)]
@@ -45,6 +44,11 @@ struct Ages {
 impl Group {
     fn new(plan: &Grouping) -> Group {
         Group { events: 0, accumulators: plan.aggregates.iter().map(|_| Accumulator::Empty).collect(), touched: 0 }
+    }
+
+    /// Whether it has just one event.
+    pub fn is_alone(&self) -> bool {
+        self.events == 1
     }
 
     #[inline(always)]
@@ -84,40 +88,19 @@ impl Groups {
         self.main.find_or_insert(key, || Group::new(&plan.groupings[0]))
     }
 
-    /// Puts the group of each event in `touched`. The groups and the events that leave are mostly out of the cache, so
-    /// each is first read in a tight loop, where the processor fetches many at once.
+    /// Puts the group of each event in `touched`, with whether the event is its first.
     #[inline]
     pub fn open_all(&mut self, plan: &Grouping, change: &Delta, env: Env<'_>, touched: &mut Vec<(Id, bool)>) {
-        let mut env: Env<'_> = env;
-        let events = || change.new.iter().chain(&change.old);
-        black_box(change.old.iter().filter_map(Value::as_row).map(|row| row.len()).sum::<usize>());
-        let only = if let [only] = &plan.keys[..] { Some(only) } else { None };
-        for event in events() {
-            env.streams = from_ref(event);
-            let guess = only.and_then(|only| only.with_value(&env, |key| self.main.guess_one(key)));
-            touched.push((guess.unwrap_or_default(), guess.is_some()));
-        }
-        let guesses = touched.iter().filter(|(_, guessed)| *guessed);
-        black_box(guesses.map(|&(id, _)| self.main.key(id).len() + self.main[id].touched as usize).sum::<usize>());
-        for (event, (id, flag)) in events().zip(touched) {
-            env.streams = from_ref(event);
-            let is_right = |only: &Expr| only.with_value(&env, |key| self.main.key(*id).first() == Some(key));
-            if !(*flag && only.is_some_and(is_right)) {
-                *id = self.open_for(plan, &env);
-            }
-            *flag = std::mem::replace(&mut self.main[*id].touched, 1) == 0;
+        for event in change.new.iter().chain(&change.old) {
+            let id = self.open_for(plan, &env.on(from_ref(event)));
+            touched.push((id, std::mem::replace(&mut self.main[id].touched, 1) == 0));
         }
     }
 
     /// The group of the event in `env`.
     #[inline]
     pub fn open_for(&mut self, plan: &Grouping, env: &Env<'_>) -> Id {
-        let known = match &plan.keys[..] {
-            [] => self.main.find(&[]),
-            [only] => only.with_value(env, |key| self.main.find_one(key)),
-            _ => None,
-        };
-        known.unwrap_or_else(|| self.main.find_or_insert(env.tuple(&plan.keys), || Group::new(plan)))
+        self.main.find_or_insert_by(&plan.keys, env, || Group::new(plan))
     }
 
     #[inline]

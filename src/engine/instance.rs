@@ -1,7 +1,6 @@
 //! The state of one statement in one partition. The plan is shared, so a partition is only another of these.
 
 use serde::{Deserialize, Serialize};
-use smallvec::SmallVec;
 
 use super::NEVER;
 use super::commons::{Commons, Cx, Partition, Variable};
@@ -28,6 +27,9 @@ pub(super) struct Instance {
     #[serde(skip)]
     pub born: u64,
 }
+
+/// How many milliseconds a window may stay too full, if nothing shows it and no event comes.
+const UNSEEN_SLACK: i64 = 1000;
 
 /// What makes an instance run.
 #[derive(Clone, Copy)]
@@ -92,14 +94,11 @@ impl Instance {
     #[inline]
     pub fn take_event(&mut self, select: &Select, event: Input<'_>, ports: &[u32], mut cx: Cx<'_>) -> i64 {
         let (plan, feed) = (cx.plan, &cx.plan.feeds[0]);
-        cx.filtering = true;
-        if ports.len() == 1 && FeedState::only_slides(feed, &cx) && select.takes_arrivals_directly() {
-            if let Some(row) = self.feeds[0].slide_in(feed, event, &cx) {
-                cx.filtering = false;
-                self.select.take_arrival(select, &row.into(), &mut cx.seeing(&[], &self.feeds));
-            }
-            return self.feeds[0].deadline(feed);
+        if select.summary.is_some() {
+            self.select.summarise(select, event, &mut cx);
+            return self.select.deadline();
         }
+        cx.filtering = true;
         for &port in ports {
             self.feeds[0].accept(feed, plan.ports[port as usize].filter, event, &cx);
         }
@@ -148,13 +147,14 @@ impl Instance {
         }
         match &plan.body {
             Body::Select(select) if let Some(join) = &select.join => {
-                let mut changes = SmallVec::<[Delta; 2]>::new();
-                for (state, feed) in feeds.iter_mut().zip(&plan.feeds) {
-                    let mut all = Delta::default();
-                    state.gather(feed, timed, &mut all, &cx.seeing(subqueries, &[]));
-                    changes.push(all);
+                let mut changes = std::mem::take(&mut cx.commons.spare_changes);
+                changes.resize_with(changes.len().max(feeds.len()), Delta::default);
+                for ((state, feed), change) in feeds.iter_mut().zip(&plan.feeds).zip(&mut changes) {
+                    state.gather_all(feed, timed || select.expires_unseen, change, &cx.seeing(subqueries, &[]));
                 }
-                self.select.update_join(select, join, &changes, &mut cx.seeing(subqueries, feeds));
+                self.select.update_join(select, join, &changes[..feeds.len()], &mut cx.seeing(subqueries, feeds));
+                changes[..feeds.len()].iter_mut().for_each(Delta::clear);
+                cx.commons.spare_changes = changes;
             }
             Body::Select(select) | Body::Columnar(select, _) if !feeds.is_empty() => {
                 while let Some(mut change) = feeds[0].next_change(&plan.feeds[0], timed, &cx.seeing(subqueries, &[])) {
@@ -234,6 +234,7 @@ impl Instance {
 
     #[inline]
     pub fn deadline(&self, plan: &Plan, commons: &Commons) -> i64 {
+        let slack = if matches!(&plan.body, Body::Select(select) if select.expires_unseen) { UNSEEN_SLACK } else { 0 };
         let own = match &plan.body {
             Body::Store { id, .. } => commons.stores[*id]
                 .get(self.partition.slot)
@@ -241,8 +242,11 @@ impl Instance {
             Body::Context { .. } => self.context.as_ref().map_or(NEVER, |context| context.deadline()),
             _ => self.select.deadline(),
         };
-        let feeds =
-            self.feeds.iter().zip(&plan.feeds).fold(own, |earliest, (state, feed)| earliest.min(state.deadline(feed)));
+        let feeds = self
+            .feeds
+            .iter()
+            .zip(&plan.feeds)
+            .fold(own, |earliest, (state, feed)| earliest.min(state.deadline(feed).saturating_add(slack)));
         self.subqueries
             .iter()
             .zip(&plan.subqueries)

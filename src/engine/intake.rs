@@ -113,9 +113,6 @@ impl Engine {
     }
 
     fn pack_cells(&mut self, batches: &[Prepared]) {
-        let columns_of = |statement: usize| -> &[Expr] {
-            if let Body::Columnar(_, columns) = &self.statements[statement].plan.body { columns } else { &[] }
-        };
-        self.commons.outbox.pack_cells(|input| &batches[input as usize].columns, columns_of);
+        self.commons.outbox.pack_cells(|input| &batches[input as usize].columns);
     }
 }

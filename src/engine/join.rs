@@ -21,7 +21,8 @@ pub(super) fn join(
     cx: &Cx<'_>,
 ) -> Option<Delta> {
     let drives = |stream: &usize| {
-        changes[*stream].is_change() && (plan.unidirectional.is_empty() || plan.unidirectional.contains(stream))
+        (if wants_removes { changes[*stream].is_change() } else { !changes[*stream].new.is_empty() })
+            && (plan.unidirectional.is_empty() || plan.unidirectional.contains(stream))
     };
     let (driving, mut joined) = ((0..changes.len()).filter(drives).count(), Delta::default());
     for stream in (0..changes.len()).filter(drives).filter(|_| wants_removes) {

@@ -64,7 +64,7 @@ impl Engine {
             .as_deref()
             .filter(|_| matches!(&plan.body, Body::Select(select) if select.insert.is_none()))
             .unwrap_or(&nothing);
-        Ok(arrays::batch(ty, &ty.schema(), &rows.iter().filter_map(Value::as_row).cloned().collect::<Vec<_>>()))
+        Ok(arrays::batch(ty, &ty.schema(), rows.iter().filter_map(Value::as_row)))
     }
 
     /// A query of something in a context runs in each of its partitions.

@@ -9,7 +9,7 @@ use serde::{Deserialize, Serialize};
 use smallvec::SmallVec;
 
 use super::NEVER;
-use super::collections::{Identity, Keyed};
+use super::collections::{Id, Identity, Keyed};
 use super::commons::Cx;
 use super::delta::{Delta, Events};
 use crate::epl::ast::Skip;
@@ -22,17 +22,28 @@ pub(super) struct Recognizer {
     /// Matches that wait for their interval to pass, by its end and their first row's number.
     due: BTreeMap<(i64, u64), Tuple>,
     arrivals: u64,
+    /// What the conditions read.
+    #[serde(skip)]
+    streams: Vec<Value>,
 }
 
 #[derive(Default, Serialize, Deserialize)]
 struct Partition {
+    /// For each `prev` in turn, its latest values, newest first.
+    history: Tuple,
+    /// Absent while no match is under way, as in most partitions at most times.
+    attempts: Option<Box<Attempts>>,
+}
+
+#[derive(Default, Serialize, Deserialize)]
+struct Attempts {
     rows: VecDeque<Arrival>,
-    partials: Vec<Partial>,
+    partials: Partials,
     /// Whole matches that wait for their interval.
     waiting: Vec<Partial>,
-    /// The rows that `prev` can reach, newest first.
-    history: Tuple,
 }
+
+type Partials = SmallVec<[Partial; 2]>;
 
 #[derive(Clone, Serialize, Deserialize)]
 struct Arrival {
@@ -81,7 +92,30 @@ impl Partial {
     }
 }
 
-impl Partition {
+/// Puts the row to be tested in its stream, and what each `prev` means for it in theirs.
+#[inline]
+fn present(plan: &Recognize, row: Value, history: &mut Tuple, streams: &mut [Value], cx: &Cx<'_>) {
+    let (tested, mut start) = (plan.variables.len(), 0);
+    streams[tested] = row;
+    if history.is_empty() {
+        history.resize(plan.lookbacks.iter().map(|(_, back)| back).sum(), Value::Null);
+    }
+    for (at, (read, back)) in plan.lookbacks.iter().enumerate() {
+        let newest = read.eval(&cx.env().on(streams));
+        streams[tested + 1 + at] =
+            history[start..start + back].iter_mut().fold(newest, |newer, value| std::mem::replace(value, newer));
+        start += back;
+    }
+}
+
+/// Whether the row being tested may be the first of a match.
+#[inline]
+fn may_start(plan: &Recognize, streams: &[Value], cx: &Cx<'_>) -> bool {
+    let mut variables = plan.first.iter().map(|&state| &plan.variables[plan.states[state].variable]);
+    variables.any(|variable| !variable.reads.is_empty() || cx.env().on(streams).passes(&variable.condition))
+}
+
+impl Attempts {
     fn position(&self, number: u64) -> usize {
         self.rows.partition_point(|row| row.number < number)
     }
@@ -114,14 +148,9 @@ impl Partition {
         cx: &Cx<'_>,
     ) -> (Vec<Partial>, Vec<u64>) {
         let (tested, fresh) = (plan.variables.len(), Partial { begin: arrival.number, runs: SmallVec::new() });
-        streams[tested] = arrival.row.clone();
-        if plan.history > 0 {
-            streams[tested + 1..][..self.history.len()].clone_from_slice(&self.history);
-            streams[tested + 1 + self.history.len()..].fill(Value::Null);
-        }
         // A condition that reads no other variable has one answer for all partial matches.
         let mut answers: SmallVec<[Option<bool>; 8]> = SmallVec::from_elem(None, tested);
-        let (mut longer, mut whole, mut ended) = (Vec::new(), Vec::new(), Vec::new());
+        let (mut longer, mut whole, mut ended) = (Partials::new(), Vec::new(), Vec::new());
         for partial in self.partials.iter().chain([&fresh]) {
             let next = if partial.runs.is_empty() { &plan.first } else { &plan.states[partial.state()].next };
             let is_whole = !partial.runs.is_empty() && plan.states[partial.state()].accepts;
@@ -141,11 +170,6 @@ impl Partition {
             }
         }
         self.partials = longer;
-        if plan.history > 0 {
-            self.history.resize(plan.history.min(self.history.len() + 1), Value::Null);
-            self.history.rotate_right(1);
-            self.history[0] = arrival.row.clone();
-        }
         if !(self.partials.is_empty() && whole.is_empty()) {
             self.rows.push_back(arrival);
         }
@@ -175,7 +199,7 @@ impl Partition {
                 self.waiting.retain(survives);
             }
             if skips {
-                self.partials.retain(survives);
+                self.partials.retain(|partial| survives(partial));
             }
         }
     }
@@ -184,7 +208,7 @@ impl Partition {
     fn trim(&mut self) -> bool {
         let needed = self.partials.iter().chain(&self.waiting).map(|partial| partial.begin).min().unwrap_or(u64::MAX);
         while self.rows.pop_front_if(|row| row.number < needed).is_some() {}
-        self.rows.is_empty() && self.history.is_empty()
+        self.rows.is_empty()
     }
 }
 
@@ -194,67 +218,94 @@ impl Recognizer {
     }
 
     pub fn update(&mut self, plan: &Recognize, change: &mut Delta, cx: &Cx<'_>) -> Delta {
-        let key = |row: &Value| cx.env().on(from_ref(row)).tuple(&plan.partition_by);
-        let mut out = Delta::default();
-        let mut streams: SmallVec<[Value; 8]> =
-            SmallVec::from_elem(Value::Null, plan.variables.len() + 1 + plan.history);
-        change.old.iter().for_each(|row| self.withdraw(plan, &key(row), row, &mut streams, cx));
+        let (mut out, tested) = (Delta::default(), plan.variables.len());
+        if self.streams.is_empty() {
+            self.streams.resize(tested + 1 + plan.lookbacks.len(), Value::Null);
+        }
+        change.old.iter().for_each(|row| self.withdraw(plan, row, cx));
         for row in change.new.drain(..) {
             self.arrivals += 1;
-            let id = self.partitions.find_or_insert(key(&row), Partition::default);
-            let partition = &mut self.partitions[id];
-            let (mut whole, ended) =
-                partition.advance(plan, Arrival { row, number: self.arrivals, time: cx.now() }, &mut streams, cx);
-            if let Some(interval) = plan.interval.as_ref().and_then(|interval| interval.eval(&cx.env())) {
-                let mut deadlines = Vec::new();
-                for found in std::mem::take(&mut whole) {
-                    let due = interval.after(partition.rows[partition.position(found.begin)].time);
-                    let is_final = plan.or_terminated && plan.states[found.state()].next.is_empty();
-                    if due <= cx.now() || is_final {
-                        whole.push(found);
-                    } else {
-                        deadlines.push((due, found.begin));
-                        partition.waiting.push(found);
-                    }
-                }
-                whole.extend(partition.waiting.extract_if(.., |waiting| ended.contains(&waiting.begin)));
-                self.due.extend(deadlines.into_iter().map(|deadline| (deadline, self.partitions.key(id).clone())));
+            let known = match plan.lookbacks.is_empty() {
+                true => self.partitions.find_by(&plan.partition_by, &cx.env().on(from_ref(&row))),
+                false => Some(self.partitions.find_or_insert_by(
+                    &plan.partition_by,
+                    &cx.env().on(from_ref(&row)),
+                    Partition::default,
+                )),
+            };
+            match known {
+                Some(id) => present(plan, row, &mut self.partitions[id].history, &mut self.streams, cx),
+                None => self.streams[tested] = row,
             }
-            let partition = &mut self.partitions[id];
-            if !whole.is_empty() {
-                // With an interval, only a match that has waited for it makes others be skipped.
-                partition.report(plan, whole, plan.interval.is_none(), cx, &mut out.new);
-            }
-            if partition.trim() {
-                self.partitions.remove(id);
+            if known.is_some_and(|id| self.partitions[id].attempts.is_some()) || may_start(plan, &self.streams, cx) {
+                let key = || cx.env().on(&self.streams[tested..=tested]).tuple(&plan.partition_by);
+                let id = known.unwrap_or_else(|| self.partitions.push(key(), Partition::default()));
+                self.attempt(plan, id, cx, &mut out.new);
             }
         }
         out
     }
 
-    /// A row has left the window. The oldest takes its partial matches with it; after any other, the rows that are
-    /// left are matched again. A whole match that waits for its interval outlives its oldest rows.
-    fn withdraw(&mut self, plan: &Recognize, key: &[Value], row: &Value, streams: &mut [Value], cx: &Cx<'_>) {
-        let Some(id) = self.partitions.find(key) else { return };
-        let partition = &mut self.partitions[id];
-        let Some(at) = partition.rows.iter().position(|arrival| arrival.row.is(row)) else { return };
-        let number = partition.rows[at].number;
-        let first = partition.partials.iter().map(|partial| partial.begin).min().unwrap_or(u64::MAX);
-        if first >= number {
-            partition.partials.retain(|partial| partial.begin > number);
-        } else {
-            let mut waiting = std::mem::take(&mut partition.waiting);
-            waiting.retain(|found| found.begin > number || partition.position(found.begin) + found.len() <= at);
-            partition.rows.remove(at);
-            let mut again = Partition::default();
-            for arrival in partition.rows.iter().filter(|arrival| arrival.number >= first) {
-                again.advance(plan, arrival.clone(), streams, cx);
+    /// Offers the row being tested to a partition's matches.
+    #[inline(never)]
+    fn attempt(&mut self, plan: &Recognize, id: Id, cx: &Cx<'_>, out: &mut Events) {
+        let Some((key, partition)) = self.partitions.get_mut(id) else { return };
+        let attempts = partition.attempts.get_or_insert_default();
+        let arrival =
+            Arrival { row: self.streams[plan.variables.len()].clone(), number: self.arrivals, time: cx.now() };
+        let (mut whole, ended) = attempts.advance(plan, arrival, &mut self.streams, cx);
+        if let Some(interval) = plan.interval.as_ref().and_then(|interval| interval.eval(&cx.env())) {
+            for found in std::mem::take(&mut whole) {
+                let due = interval.after(attempts.rows[attempts.position(found.begin)].time);
+                let is_final = plan.or_terminated && plan.states[found.state()].next.is_empty();
+                if due <= cx.now() || is_final {
+                    whole.push(found);
+                } else {
+                    self.due.insert((due, found.begin), key.clone());
+                    attempts.waiting.push(found);
+                }
             }
-            *partition = Partition { waiting, rows: std::mem::take(&mut partition.rows), ..again };
+            whole.extend(attempts.waiting.extract_if(.., |waiting| ended.contains(&waiting.begin)));
         }
-        if partition.trim() {
+        if !whole.is_empty() {
+            // With an interval, only a match that has waited for it makes partial ones be skipped.
+            attempts.report(plan, whole, plan.interval.is_none(), cx, out);
+        }
+        self.tidy(id);
+    }
+
+    /// Frees what a partition no longer needs.
+    fn tidy(&mut self, id: Id) {
+        let partition = &mut self.partitions[id];
+        partition.attempts.take_if(|attempts| attempts.trim());
+        if partition.attempts.is_none() && partition.history.is_empty() {
             self.partitions.remove(id);
         }
+    }
+
+    /// A row has left the window. The oldest takes its partial matches with it; after any other, the rows that are
+    /// left are matched again. A whole match that waits for its interval outlives its oldest rows.
+    fn withdraw(&mut self, plan: &Recognize, row: &Value, cx: &Cx<'_>) {
+        let Some(id) = self.partitions.find_by(&plan.partition_by, &cx.env().on(from_ref(row))) else { return };
+        let Partition { history, attempts: Some(attempts) } = &mut self.partitions[id] else { return };
+        let Some(at) = attempts.rows.iter().position(|arrival| arrival.row.is(row)) else { return };
+        let number = attempts.rows[at].number;
+        let first = attempts.partials.iter().map(|partial| partial.begin).min().unwrap_or(u64::MAX);
+        if first >= number {
+            attempts.partials.retain(|partial| partial.begin > number);
+        } else {
+            let mut waiting = std::mem::take(&mut attempts.waiting);
+            waiting.retain(|found| found.begin > number || attempts.position(found.begin) + found.len() <= at);
+            attempts.rows.remove(at);
+            history.clear();
+            let mut again = Attempts::default();
+            for arrival in attempts.rows.iter().filter(|arrival| arrival.number >= first) {
+                present(plan, arrival.row.clone(), history, &mut self.streams, cx);
+                again.advance(plan, arrival.clone(), &mut self.streams, cx);
+            }
+            (attempts.partials, attempts.waiting) = (again.partials, waiting);
+        }
+        self.tidy(id);
     }
 
     pub fn expire(&mut self, plan: &Recognize, cx: &Cx<'_>) -> Delta {
@@ -262,12 +313,10 @@ impl Recognizer {
         while let Some(entry) = self.due.first_entry().filter(|entry| entry.key().0 <= cx.now()) {
             let ((_, begin), key) = entry.remove_entry();
             let Some(id) = self.partitions.find(&key) else { continue };
-            let partition = &mut self.partitions[id];
-            let matches = partition.waiting.extract_if(.., |waiting| waiting.begin == begin).collect();
-            partition.report(plan, matches, !plan.all_matches, cx, &mut out.new);
-            if partition.trim() {
-                self.partitions.remove(id);
-            }
+            let Some(attempts) = &mut self.partitions[id].attempts else { continue };
+            let matches = attempts.waiting.extract_if(.., |waiting| waiting.begin == begin).collect();
+            attempts.report(plan, matches, !plan.all_matches, cx, &mut out.new);
+            self.tidy(id);
         }
         out
     }

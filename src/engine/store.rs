@@ -1,5 +1,6 @@
 //! Named windows and tables: rows that many statements read and change.
 
+use std::cell::OnceCell;
 use std::slice::from_ref;
 
 use serde::{Deserialize, Serialize};
@@ -20,6 +21,9 @@ pub(super) struct Store {
     /// A table's rows hold null in their aggregate columns.
     rows: RowSet,
     window: Option<WindowState>,
+    /// A `unique` window is its own first index. It takes the place of `rows`, and is only made if another is needed.
+    #[serde(skip)]
+    unique_rows: OnceCell<RowSet>,
     /// The aggregates of each of a table's rows in turn, by the row's id.
     accumulators: Vec<Accumulator>,
 }
@@ -63,8 +67,17 @@ impl Store {
         }
     }
 
+    fn indexed(&self) -> &RowSet {
+        let Some(WindowState::Unique(held)) = &self.window else { return &self.rows };
+        self.unique_rows.get_or_init(|| {
+            let mut rows = RowSet::default();
+            held.iter().for_each(|(_, row)| _ = rows.insert(row.clone()));
+            rows
+        })
+    }
+
     pub fn has_duplicates(&self, key: &IndexKey) -> bool {
-        self.rows.rows().any(|(id, row)| self.rows.find(key, &key_of(key, row)) != Some(id))
+        self.indexed().rows().any(|(id, row)| self.indexed().find(key, &key_of(key, row)) != Some(id))
     }
 
     fn accumulators(&mut self, table: &Table, id: Id) -> &mut [Accumulator] {
@@ -89,7 +102,7 @@ impl Store {
                 (0..declared.ty.types.len()).map(|column| self.column(table, id, column, env)),
             )
             .into(),
-            None => self.rows.row(id).clone(),
+            None => self.indexed().row(id).clone(),
         }
     }
 
@@ -108,9 +121,9 @@ impl Store {
     /// Whether a row would repeat a unique key of a row that is staying.
     fn collides(&self, keys: &[IndexKey], row: &Value, leaving: &[Value]) -> bool {
         keys.iter().any(|key| {
-            self.rows
+            self.indexed()
                 .find(key, &key_of(key, row))
-                .is_some_and(|id| !leaving.iter().any(|old| old.is(self.rows.row(id))))
+                .is_some_and(|id| !leaving.iter().any(|old| old.is(self.indexed().row(id))))
         })
     }
 }
@@ -141,11 +154,15 @@ impl Cx<'_> {
     ) {
         let (Some(store), declared) = (self.store(id), &self.commons.catalog.stores[id]) else { return };
         let mut visit = |row: &Value| {
-            !row.as_row().is_some_and(|event| self.env().reading(Input::Row(event)).passes(filter)) || visit(row)
+            filter.is_some() && !row.as_row().is_some_and(|event| self.env().reading(Input::Row(event)).passes(filter))
+                || visit(row)
         };
         match &store.window {
             Some(window) if lookup.key.is_empty() => _ = window.events().all(visit),
-            _ => store.rows.search(lookup, last, env, |id, _| visit(&store.view(declared, id, env))),
+            Some(WindowState::Unique(held)) if let Some(key) = &lookup.window_key => {
+                _ = held.find_by(key, env).map(|id| visit(&held[id]))
+            }
+            _ => store.indexed().search(lookup, last, env, |id, _| visit(&store.view(declared, id, env))),
         }
     }
 
@@ -181,13 +198,20 @@ impl Cx<'_> {
         // An index finds a batch's rows from their arrival until they leave.
         let (entered, left) =
             if is_batch { (added, [deleted, &out.old[..]]) } else { (&out.new[..], [&out.old[..], &[]]) };
-        entered.iter().for_each(|row| _ = store.rows.insert(row.clone()));
-        left.into_iter().flatten().for_each(|row| _ = store.rows.remove(row));
+        let is_unique = matches!(store.window, Some(WindowState::Unique(_)));
+        if let Some(rows) = if is_unique { store.unique_rows.get_mut() } else { Some(&mut store.rows) } {
+            entered.iter().for_each(|row| _ = rows.insert(row.clone()));
+            left.into_iter().flatten().for_each(|row| _ = rows.remove(row));
+        }
         self.commons.alarms.set(owner, partition, deadline);
         if out.is_change() {
             self.commons.report(owner, Kind::Insert, &out.new);
             self.commons.report(owner, Kind::Remove, &out.old);
-            self.commons.changes.push((id, partition, out));
+            if self.commons.consumed[id] {
+                self.commons.changes.push((id, partition, out));
+            } else {
+                self.commons.written_stores.push(id);
+            }
         }
     }
 
@@ -208,7 +232,7 @@ impl Cx<'_> {
     /// A row whose primary key or unique index is taken is refused.
     pub(super) fn insert_in_table(&mut self, id: usize, row: &Row) -> Option<Id> {
         let row = Value::Event(row.copy());
-        self.commons.written_tables.push(id);
+        self.commons.written_stores.push(id);
         self.admits(id, &row, &[]).then(|| self.store_mut(id).map(|store| store.rows.insert(row)))?
     }
 
@@ -252,7 +276,7 @@ impl Cx<'_> {
             self.insert_in_table(plan.store, &Row::new(&declared.ty.shape, (0..declared.ty.types.len()).map(value)))
         });
         let Some(id) = found else { return };
-        self.commons.written_tables.push(plan.store);
+        self.commons.written_stores.push(plan.store);
         for (place, aggregate) in &plan.aggregates {
             let Some(mut state) =
                 self.store_mut(plan.store).map(|store| std::mem::take(&mut store.accumulators(table, id)[*place]))

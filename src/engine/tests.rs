@@ -28,8 +28,8 @@ fn assert_suspended_alone(epl: &str, events: usize, reason: &str) {
     feed(&mut engine, events);
     let suspensions = engine.take_suspensions();
     assert!(suspensions.first().is_some_and(|first| first.module == "rules" && first.reason.contains(reason)), "{epl}");
-    let sane = engine.take_results().into_iter().filter(|results| &*results.statement == "sane");
-    assert_eq!(sane.map(|results| results.times.len()).sum::<usize>(), events, "{epl}");
+    let names = engine.take_results().into_iter().flat_map(|results| results.statements);
+    assert_eq!(names.filter(|name| &**name == "sane").count(), events, "{epl}");
     let modules = Engine::restore(&engine.snapshot()).unwrap().modules();
     assert!(modules[1].statements.iter().any(|statement| statement.suspended.is_some()), "{epl}");
     assert!(modules[1].statements.iter().all(|statement| statement.state_bytes < 2 * CAP), "{epl}");

@@ -5,7 +5,7 @@ use super::delta::{Delta, Events};
 use super::feed::nested_events;
 use super::outbox::Kind;
 use super::select::once;
-use crate::expr::{Row, Value, World};
+use crate::expr::{Row, Tuple, Value, World};
 use crate::plan::catalog::Space;
 use crate::plan::model::{Action, Assignment, Branch, Clause, InsertTarget, Report, Rows, Trigger};
 
@@ -27,7 +27,7 @@ pub(super) fn fire(plan: &Trigger, event: Value, cx: &mut Cx<'_>) {
         Trigger::Merge { rows, clauses, report } => {
             let mut change = Delta::default();
             let found = if clauses.iter().all(|clause| clause.matched.is_none()) {
-                Events::new()
+                Tuple::new()
             } else {
                 matching(rows, &streams, cx)
             };
@@ -81,8 +81,8 @@ fn take_branch(branch: &Branch, streams: &mut [Value; 3], cx: &mut Cx<'_>) -> bo
     taken
 }
 
-fn matching(plan: &Rows, streams: &[Value; 3], cx: &Cx<'_>) -> Events {
-    let (mut found, mut pair) = (Events::new(), [Value::Null, streams[1].clone()]);
+fn matching(plan: &Rows, streams: &[Value; 3], cx: &Cx<'_>) -> Tuple {
+    let (mut found, mut pair) = (Tuple::new(), [Value::Null, streams[1].clone()]);
     cx.search_store(plan.store, &None, &plan.lookup, None, &cx.env().on(streams), &mut |row| {
         pair[0] = row.clone();
         if cx.env().on(&pair).passes(&plan.condition) {
@@ -126,9 +126,10 @@ fn merge(store: usize, clauses: &[Clause], streams: &mut [Value; 3], change: &mu
                     (true, true, Some(event)) => {
                         change.new.extend(cx.insert_in_table(store, event).map(|_| row.clone()))
                     }
-                    (true, false, Some(event)) => {
-                        change.new.extend(cx.admits(store, &row, &change.old).then(|| event.copy().into()))
-                    }
+                    (true, false, Some(event)) => change.new.extend(
+                        cx.admits(store, &row, &change.old)
+                            .then(|| if event.is_shared() { event.copy() } else { event.clone() }.into()),
+                    ),
                     _ => cx.insert(insert, &row),
                 }
             }

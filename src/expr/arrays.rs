@@ -165,8 +165,9 @@ fn fields(ty: &EventType, rows: &[Option<&Row>]) -> Vec<ArrayRef> {
     ty.types.iter().enumerate().map(column).collect()
 }
 
-pub(crate) fn batch(ty: &EventType, schema: &SchemaRef, rows: &[Row]) -> RecordBatch {
-    assemble(schema, fields(ty, &rows.iter().map(Some).collect::<Vec<_>>()), rows.len())
+pub(crate) fn batch<'a>(ty: &EventType, schema: &SchemaRef, rows: impl Iterator<Item = &'a Row>) -> RecordBatch {
+    let rows: Vec<_> = rows.map(Some).collect();
+    assemble(schema, fields(ty, &rows), rows.len())
 }
 
 pub(crate) fn assemble(schema: &SchemaRef, columns: Vec<ArrayRef>, len: usize) -> RecordBatch {

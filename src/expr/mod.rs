@@ -9,6 +9,7 @@ pub(crate) mod interval;
 pub(crate) mod java;
 mod json;
 pub(crate) mod library;
+pub(crate) mod literals;
 pub(crate) mod operators;
 pub(crate) mod regex;
 mod row;

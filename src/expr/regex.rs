@@ -61,6 +61,11 @@ impl Regex {
         Ok(Regex { source, engine })
     }
 
+    /// What a text must contain to match.
+    pub fn literals(&self) -> Vec<super::literals::Requirement> {
+        if let Engine::Linear(_) = self.engine { super::literals::of_regex(&self.source) } else { Vec::new() }
+    }
+
     pub fn is_match(&self, text: &str) -> Option<bool> {
         match &self.engine {
             Engine::Linear(regex) => Some(regex.is_match(text)),

@@ -74,6 +74,20 @@ impl Row {
         Row(ThinArc::from_header_and_iter(None, values.into_iter()))
     }
 
+    #[inline]
+    pub fn is_shared(&self) -> bool {
+        ThinArc::strong_count(&self.0) > 1
+    }
+
+    /// Lets `fill` change the values in place, or those of a copy if the row is shared.
+    #[inline]
+    pub fn refill(&mut self, fill: impl FnOnce(&mut [Value])) {
+        if self.is_shared() {
+            *self = self.copy();
+        }
+        self.0.with_arc_mut(|row| triomphe::Arc::get_mut(row).map(|row| fill(row.slice_mut())));
+    }
+
     /// An equal row with an identity of its own.
     pub fn copy(&self) -> Row {
         self.with(usize::MAX, Value::Null)
@@ -162,7 +176,7 @@ enum SavedShape<S> {
 
 impl Serialize for Row {
     fn serialize<S: Serializer>(&self, serializer: S) -> Result<S::Ok, S::Error> {
-        let shared = ThinArc::strong_count(&self.0) > 1;
+        let shared = self.is_shared();
         if shared && let Some(number) = SHARING.with_borrow(|seen| seen.written_rows.get(&self.address()).copied()) {
             return SavedRow::<&Shape, &[Value]>::Again(number).serialize(serializer);
         }

@@ -149,6 +149,7 @@ impl Expr {
         match self {
             Expr::Const(value) => Some(value),
             Expr::Slot(stream, slot) => env.streams.get(*stream)?.as_row()?.get(*slot),
+            Expr::Stream(stream) => env.streams.get(*stream),
             _ => None,
         }
     }
@@ -243,7 +244,7 @@ impl Expr {
         let values = |args: &[Expr]| args.iter().map(|arg| arg.eval(env)).collect::<SmallVec<[Value; 4]>>();
         match self {
             Expr::WholeInput => env.world.whole(env.input),
-            Expr::Stream(stream) => env.streams.get(*stream).cloned().unwrap_or_default(),
+
             Expr::Local(id) => {
                 let mut locals = std::iter::successors(env.locals, |local| local.next);
                 locals.find(|local| local.id == *id).map_or(Value::Null, |local| local.value.clone())
@@ -269,7 +270,7 @@ impl Expr {
             Expr::Library(call, args) => call.on_values(&values(args)),
             Expr::Enumerate(method) => method.eval(env).into(),
             Expr::Const(value) => value.clone(),
-            // A slot of a stream that has no event, or an aggregate where there are none.
+            // A stream that has no event, or an aggregate where there are none.
             _ => Value::Null,
         }
     }

@@ -92,7 +92,8 @@ impl Planner<'_> {
             return None;
         }
         let (conditions, partition_key) = Default::default();
-        let mut port = Port { stream, conditions, partition_key, changes: false, owner: Owner::Window, filter: 0 };
+        let mut port =
+            Port { stream, conditions, extracts: None, partition_key, changes: false, owner: Owner::Window, filter: 0 };
         let conjuncts = self.partition_conditions(model);
         port.absorb(conjuncts.clone());
         self.ports.push(port);

@@ -48,6 +48,13 @@ impl Planner<'_> {
                 refuse!(first.name.span, "#extract applies to a stream of events");
             }
             let (plan, extended) = self.extract(first, &arriving, alias)?;
+            // With `@Drop`, the events that it does not match are still hidden from others.
+            let drops = self.statement.annotations.iter().any(|annotation| annotation.name.is("Drop"));
+            if let Some(port) =
+                self.ports.iter_mut().rfind(|port| port.owner == self.owner && feed.contained.is_empty() && !drops)
+            {
+                port.extracts = Some((plan.text.clone(), plan.regex.clone()));
+            }
             (extract, arriving, views) = (Some(plan), extended, rest);
         }
         let mut place = self.project(arriving.clone());
@@ -143,8 +150,15 @@ impl Planner<'_> {
         if !filter.contained.is_empty() || matches!(self.owner, Owner::Edge { .. } | Owner::Rewrite) {
             self.fields_read = None;
         }
-        let mut port =
-            Port { stream, conditions, partition_key, changes, owner: self.owner, filter: pattern_filter.unwrap_or(0) };
+        let mut port = Port {
+            stream,
+            conditions,
+            extracts: None,
+            partition_key,
+            changes,
+            owner: self.owner,
+            filter: pattern_filter.unwrap_or(0),
+        };
         let dynamic = port.absorb(conjuncts);
         self.ports.push(port);
         Ok(dynamic)
@@ -250,6 +264,6 @@ impl Planner<'_> {
                 .map(|(at, ((_, name), (_, ty)))| (name, (Expr::Stream(at), ty.clone()).into())),
         );
         let name = arriving.ty.event().map_or("", |ty| ty.name());
-        Ok((Extract { text, regex, groups }, Place::parts(name, parts)))
+        Ok((Extract { text, regex: regex.into(), groups }, Place::parts(name, parts)))
     }
 }

@@ -1,8 +1,9 @@
 //! Finds in a condition the equalities and ranges that an index can answer.
 
-use super::model::{IndexKey, Lookup};
+use super::catalog::{Store, StoreKind};
+use super::model::{IndexKey, Lookup, Window};
 use crate::epl::ast::Comparison;
-use crate::expr::{Expr, Function, Reads, operators};
+use crate::expr::{Expr, Function, Reads, Type, operators};
 
 /// The two sides of a comparison, with the one that passes `first` first, and the operator for that order.
 fn sides(
@@ -36,6 +37,25 @@ impl IndexKey {
 
     pub(crate) fn is_empty(&self) -> bool {
         self.equal.is_empty() && self.ordered.is_none()
+    }
+}
+
+impl Lookup {
+    /// Lets a lookup in stream 0 use the key of a `unique` window, if it gives all of that.
+    pub(super) fn use_window_key(&mut self, store: &Store) {
+        let StoreKind::Window { window: Window::Unique(keys) | Window::FirstUnique(keys), .. } = &store.kind else {
+            return;
+        };
+        // Numbers of no fixed type can be equal and yet be different keys.
+        let is_typed = |key: &Expr| matches!(key, Expr::Member(_, field) if store.ty.field(&field.name).is_some_and(|(_, ty)| ty != Type::Any));
+        let probe = |key: &Expr| {
+            self.key
+                .equal
+                .iter()
+                .position(|own| is_typed(key) && own.signature() == key.signature())
+                .map(|at| self.probes[at].clone())
+        };
+        self.window_key = keys.iter().map(probe).collect();
     }
 }
 

@@ -19,6 +19,7 @@ mod recognize;
 mod results;
 mod scope;
 mod select;
+mod shortcuts;
 mod subquery;
 mod timer;
 mod trigger;
@@ -31,7 +32,7 @@ use model::{Body, Feed, Owner, Plan, Port, Subquery};
 
 use crate::epl::ast::{self, Name};
 use crate::epl::{self, Problem, Result, Span};
-use crate::expr::EventType;
+use crate::expr::{EventType, Expr};
 
 /// A catalog of just the built-in streams.
 pub(crate) fn built_in() -> Catalog {
@@ -75,6 +76,10 @@ struct Planner<'a> {
     /// Where aggregates go; absent where none is allowed.
     collector: Option<aggregates::Collector>,
     locals: usize,
+    /// Whether it uses `prev` or its kin.
+    looks_into_windows: bool,
+    /// What `prev` reads in `define`, and from how many rows back.
+    lookbacks: Vec<(Expr, usize)>,
     /// How deep and how many expressions have been bound, which declared expressions could multiply without end.
     depth: usize,
     bound: usize,
@@ -104,6 +109,8 @@ impl<'a> Planner<'a> {
             subqueries: Vec::new(),
             collector: None,
             locals: 0,
+            looks_into_windows: false,
+            lookbacks: Vec::new(),
             depth: 0,
             bound: 0,
             weight: 1,

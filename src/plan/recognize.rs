@@ -100,7 +100,7 @@ impl Planner<'_> {
             .iter()
             .map(|&(_, many)| RowVariable { many, condition: None, reads: Vec::new() })
             .collect();
-        let mut history = 0;
+
         for (name, condition) in &clause.defines {
             let names = automaton.variables.iter().map(|(name, _)| name.text.as_str());
             let Some(at) = names.clone().position(|known| known == name.text) else {
@@ -122,11 +122,6 @@ impl Planner<'_> {
             let mut variable = 0..;
             scope.sources.retain(|_| variable.next().is_some_and(|other| places(other).min() <= places(at).max()));
             let condition = self.condition(condition, &scope)?;
-            condition.visit(&mut |expr| {
-                if let Expr::Stream(stream) | Expr::Slot(stream, _) = expr {
-                    history = history.max(stream.saturating_sub(tested));
-                }
-            });
             variables[at].reads = (0..tested).filter(|stream| condition.reads().streams >> stream & 1 == 1).collect();
             if variables[at].condition.replace(condition).is_some() {
                 refuse!(name.span, "`{name}` is defined twice");
@@ -153,7 +148,7 @@ impl Planner<'_> {
                 .map(|interval| self.duration(interval, &Scope::default()))
                 .transpose()?,
             or_terminated: clause.or_terminated,
-            history,
+            lookbacks: std::mem::take(&mut self.lookbacks),
         };
         Ok((plan, ty))
     }

@@ -133,7 +133,7 @@ pub(super) struct Scope {
     /// The select's columns, which `order by` can name, though not inside an aggregate.
     pub columns: Vec<(String, Place)>,
     pub outer: Option<Rc<Scope>>,
-    /// In `define`, the stream of the row being tested, which the rows before it follow.
+    /// In `define`, the stream of the row being tested, which the values of `prev` follow.
     pub tested_row: Option<usize>,
 }
 

@@ -62,7 +62,18 @@ impl Planner<'_> {
         if recognize.is_some() && self.hint("iterate_only").is_some() {
             condition = Some(Expr::constant(false));
         }
-        let mut plan = Select { join, recognize, condition, results, rate, direction: select.direction, insert };
+        let mut plan = Select {
+            join,
+            recognize,
+            summary: None,
+            expires_unseen: false,
+            condition,
+            results,
+            rate,
+            direction: select.direction,
+            insert,
+        };
+        self.find_shortcuts(&mut plan);
         if let ([stream], true) = (&select.from[..], self.is_plain_stream(&plan) && !where_looks_back) {
             self.move_condition_to_filter(select, stream, &mut plan)?;
             if let Some(columns) = self.columns_from_batch(select, stream, &plan)? {

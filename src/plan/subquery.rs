@@ -94,7 +94,7 @@ impl Planner<'_> {
         }
         let key = IndexKey::new(0, [&subquery.lookup.key.equal[..], &[selected]].concat(), None);
         subquery.answer =
-            Answer::Contains(Lookup { key, probes: subquery.lookup.probes.clone(), low: None, high: None }.into());
+            Answer::Contains(Lookup { key, probes: subquery.lookup.probes.clone(), ..Lookup::default() }.into());
         Ok(Expr::Subquery(id, Some(sought.into())))
     }
 

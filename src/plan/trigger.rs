@@ -110,7 +110,8 @@ impl Planner<'_> {
         let row = Source::new(target.alias.as_ref(), Place::stream(0, &found.ty));
         let scope = Scope::of(std::iter::once(row).chain(trigger));
         let condition = self.optional_condition(target.condition.as_ref(), &scope)?;
-        let lookup = lookup(&condition.clone().map(Expr::into_conjuncts).unwrap_or_default(), 0, 0b10);
+        let mut lookup = lookup(&condition.clone().map(Expr::into_conjuncts).unwrap_or_default(), 0, 0b10);
+        lookup.use_window_key(&found);
         Ok((Rows { store, lookup, condition }.into(), scope, found.ty.clone()))
     }
 

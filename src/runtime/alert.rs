@@ -64,8 +64,15 @@ pub(super) fn emit_all(results: &[Results], last: &mut u64, emit: Emit<'_>) {
     }
     order.sort();
     for (_, index, row) in order {
-        let Results { statement, kinds, times, .. } = &results[index];
+        let Results { statements, kinds, times, .. } = &results[index];
         *last += 1;
-        emit(&Alert { number: *last, statement, kind: kinds[row], time: times[row], rows: &writers[index], row });
+        emit(&Alert {
+            number: *last,
+            statement: &statements[row],
+            kind: kinds[row],
+            time: times[row],
+            rows: &writers[index],
+            row,
+        });
     }
 }

@@ -135,7 +135,7 @@ fn emitted(engine: &mut Engine) -> impl Iterator<Item = Answer> + use<> {
             let (kind, time) = (results.kinds[at], results.times[at]);
             all.push((
                 results.sequence[at],
-                Answer::Emitted { kind, statement: results.statement.to_string(), time, row },
+                Answer::Emitted { kind, statement: results.statements[at].to_string(), time, row },
             ));
         }
     }

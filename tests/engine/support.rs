@@ -58,7 +58,7 @@ pub fn emitted(engine: &mut Engine) -> Vec<(String, String)> {
                 .sequence
                 .iter()
                 .enumerate()
-                .map(|(row, &number)| (number, results.statement.to_string(), writer.text(row))),
+                .map(|(row, &number)| (number, results.statements[row].to_string(), writer.text(row))),
         );
     }
     rows.sort();

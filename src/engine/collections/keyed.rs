@@ -4,7 +4,7 @@ use hashbrown::HashTable;
 use serde::{Deserialize, Deserializer, Serialize};
 
 use super::{Id, List};
-use crate::expr::{Hasher, Tuple, Value};
+use crate::expr::{Env, Expr, Hasher, Tuple, Value};
 
 #[derive(Serialize)]
 #[serde(transparent)]
@@ -42,10 +42,34 @@ impl<T> Keyed<T> {
         self.index.find(self.hasher.of([key]), |&id| matches!(&self.entries[id].0[..], [own] if own == key)).copied()
     }
 
-    /// What [`Keyed::find_one`] most likely gives, without a look at any entry.
+    /// [`Keyed::find`] for the values of these expressions.
     #[inline]
-    pub fn guess_one(&self, key: &Value) -> Option<Id> {
-        self.index.find(self.hasher.of([key]), |_| true).copied()
+    pub fn find_by(&self, key: &[Expr], env: &Env<'_>) -> Option<Id> {
+        match key {
+            [] => self.entries.first(),
+            [only] => only.with_value(env, |key| self.find_one(key)),
+            _ => self.find(&env.tuple(key)),
+        }
+    }
+
+    #[inline]
+    pub fn find_or_insert_by(&mut self, key: &[Expr], env: &Env<'_>, make: impl FnOnce() -> T) -> Id {
+        match key {
+            [] | [_] => self.find_by(key, env).unwrap_or_else(|| self.push(env.tuple(key), make())),
+            _ => self.find_or_insert(env.tuple(key), make),
+        }
+    }
+
+    /// Adds an item whose key is new.
+    #[inline(never)]
+    pub fn push(&mut self, key: Tuple, item: T) -> Id {
+        let id = self.entries.push((key, item));
+        self.file(id);
+        id
+    }
+
+    pub fn move_to_back(&mut self, id: Id) {
+        self.entries.move_to_back(id);
     }
 
     #[inline]
@@ -63,11 +87,7 @@ impl<T> Keyed<T> {
 
     #[inline]
     pub fn find_or_insert(&mut self, key: Tuple, make: impl FnOnce() -> T) -> Id {
-        self.find(&key).unwrap_or_else(|| {
-            let id = self.entries.push((key, make()));
-            self.file(id);
-            id
-        })
+        self.find(&key).unwrap_or_else(|| self.push(key, make()))
     }
 
     /// Gives back the item that it replaces, whose place in the order it takes.

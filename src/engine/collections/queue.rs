@@ -104,17 +104,6 @@ impl<T, E: Identity> Queue<T, E> {
     }
 }
 
-impl Queue<i64> {
-    /// [`Queue::take`] of an event that is there, without the cost of moving the whole entry.
-    #[inline]
-    pub fn take_event(&mut self, id: Id) -> Value {
-        self.identities.iter_mut().for_each(|index| index.remove(id));
-        let event = std::mem::take(&mut self.entries[id].0);
-        self.entries.remove(id);
-        event
-    }
-}
-
 /// Reading needs no index, so it goes straight to the list.
 impl<T, E> std::ops::Deref for Queue<T, E> {
     type Target = List<(E, T)>;

@@ -3,12 +3,14 @@
 mod holding;
 mod rate;
 mod results;
+mod summary;
 
 use serde::{Deserialize, Serialize};
 
 use self::rate::RateState;
 use self::results::Output;
 pub(super) use self::results::{Maker, once};
+use self::summary::Summary;
 use super::NEVER;
 use super::collections::RowSet;
 use super::commons::Cx;
@@ -20,27 +22,20 @@ use super::outbox::Kind;
 use super::recognize::Recognizer;
 use super::window::WindowState;
 use crate::epl::ast::{Direction, Keep};
-use crate::expr::Value;
-use crate::plan::model::{Feed, Join, ResultKind, Select, Window};
+use crate::expr::{Input, Value};
+use crate::plan::model::{Feed, Join, Select, Window};
 
 #[derive(Default, Serialize, Deserialize)]
 pub(super) struct SelectState {
     groups: Groups,
     /// For a join, each stream's events.
     sides: Vec<RowSet>,
+    summary: Option<Box<Summary>>,
     recognizer: Option<Box<Recognizer>>,
     rate: Option<Box<RateState>>,
 }
 
 impl Select {
-    /// Whether events that leave can change what it emits.
-    pub(super) fn wants_removes(&self) -> bool {
-        self.results.removes
-            || self.results.kind != ResultKind::Plain
-            || self.rate.is_some()
-            || self.recognize.is_some()
-    }
-
     /// How many events make one combination.
     fn width(&self) -> usize {
         self.join.as_ref().map_or(1, |join| join.routes.len())
@@ -58,6 +53,13 @@ impl Select {
                     .cloned()
                     .collect()
             }
+        }
+    }
+
+    #[inline]
+    fn publish_any(&self, output: Output, cx: &mut Cx<'_>) {
+        if !output.is_empty() {
+            self.publish(output, cx);
         }
     }
 
@@ -82,6 +84,11 @@ impl SelectState {
     pub fn new(plan: &Select, cx: &Cx<'_>) -> SelectState {
         SelectState {
             groups: Groups::default(),
+            summary: plan
+                .summary
+                .as_ref()
+                .and(cx.plan.feeds.first())
+                .and_then(|feed| Some(Summary::new(feed.window.as_ref()?, &cx.env()).into())),
             sides: plan.join.iter().flat_map(|join| &join.routes).map(|_| RowSet::default()).collect(),
             recognizer: plan.recognize.as_ref().map(|_| Box::default()),
             rate: plan.rate.as_ref().map(|rate| RateState::new(rate, cx).into()),
@@ -102,6 +109,14 @@ impl SelectState {
     /// A change of the statement's only stream.
     #[inline]
     pub fn update(&mut self, plan: &Select, change: &mut Delta, cx: &mut Cx<'_>) {
+        if let Some(summary) = &mut self.summary {
+            for event in change.new.drain(..) {
+                summary.hold(event);
+                let output = summary.arrive(plan, &mut self.groups, cx);
+                plan.publish_any(output, cx);
+            }
+            return;
+        }
         match self.recognizer.as_mut().zip(plan.recognize.as_ref()) {
             Some((recognizer, recognize)) => {
                 let matches = &mut recognizer.update(recognize, change, cx);
@@ -111,12 +126,16 @@ impl SelectState {
         }
     }
 
-    /// [`Self::update`] for one arrival, if the plan [takes it directly](Select::takes_arrivals_directly).
+    /// An event for a select that [has a summary](Select::summary), which needs no row of its own for it.
     #[inline]
-    pub fn take_arrival(&mut self, plan: &Select, event: &Value, cx: &mut Cx<'_>) {
-        let env = cx.env().on(std::slice::from_ref(event));
-        if let Some(output) = Output::of_arrival(&plan.results, &mut self.groups, &env) {
-            plan.publish(output, cx);
+    pub fn summarise(&mut self, plan: &Select, event: Input<'_>, cx: &mut Cx<'_>) {
+        let Some(summary) = &mut self.summary else { return };
+        cx.filtering = true;
+        let taken = summary.project(&cx.env().reading(event), cx.plan);
+        cx.filtering = false;
+        if taken {
+            let output = summary.arrive(plan, &mut self.groups, cx);
+            plan.publish_any(output, cx);
         }
     }
 
@@ -143,9 +162,7 @@ impl SelectState {
             return self.hold(plan, std::mem::take(change), cx);
         }
         let output = Output::of_change(plan, &mut self.groups, change, cx);
-        if !output.is_empty() {
-            plan.publish(output, cx);
-        }
+        plan.publish_any(output, cx);
     }
 
     #[inline(never)]
@@ -195,11 +212,18 @@ impl SelectState {
 
     #[inline]
     pub fn deadline(&self) -> i64 {
+        if let Some(summary) = &self.summary {
+            return summary.deadline();
+        }
         let rate = self.rate.as_ref().map_or(NEVER, |rate| rate.deadline());
         self.recognizer.as_ref().map_or(rate, |recognizer| recognizer.deadline().min(rate))
     }
 
     pub fn on_time(&mut self, plan: &Select, cx: &mut Cx<'_>) {
+        if let Some(summary) = self.summary.as_mut().filter(|summary| summary.deadline() <= cx.now()) {
+            let output = summary.expire(plan, &mut self.groups, cx);
+            plan.publish_any(output, cx);
+        }
         if let Some((recognizer, recognize)) = self.recognizer.as_mut().zip(plan.recognize.as_ref()) {
             let matches = &mut recognizer.expire(recognize, cx);
             self.process(plan, matches, cx);

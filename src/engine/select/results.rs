@@ -8,7 +8,7 @@ use crate::engine::commons::Cx;
 use crate::engine::delta::{Delta, Events};
 use crate::engine::groups::Groups;
 use crate::expr::{Env, Value};
-use crate::plan::model::{Feed, Origin, Reclaim, ResultKind as Kind, Results, Select};
+use crate::plan::model::{Feed, Origin, ResultKind as Kind, Results, Select};
 
 /// A row of output that is not yet sorted.
 #[derive(Clone, Serialize, Deserialize)]
@@ -82,7 +82,7 @@ impl Maker<'_> {
 }
 
 #[inline]
-fn make(plan: &Results, env: &Env<'_>) -> Option<Made> {
+pub(super) fn make(plan: &Results, env: &Env<'_>) -> Option<Made> {
     let order = || if plan.order.is_empty() { SortKey::default() } else { SortKey::of(&plan.order, env) };
     env.passes(&plan.having).then(|| Made { row: plan.row.eval(env), order: order() })
 }
@@ -92,21 +92,6 @@ impl Select {
     #[inline]
     pub(in crate::engine) fn gathers_matches(&self, feed: &Feed) -> bool {
         matches!(&feed.origin, Origin::Pattern(pattern) if pattern.suppress_overlapping || pattern.discard_partials || (self.rate.is_none() && !self.results.order.is_empty()))
-    }
-
-    /// The commonest aggregation: one stream, and one new row for each group.
-    #[inline]
-    pub(super) fn is_by_group(&self) -> bool {
-        let (plan, aggregation) = (&self.results, &self.results.aggregation);
-        let is_simple = aggregation.levels.is_empty() && aggregation.groupings.len() == 1 && self.join.is_none();
-        let ages = matches!(aggregation.reclaim, Reclaim::Aged { .. });
-        is_simple && !ages && !plan.kind.is_per_event() && !plan.removes && plan.into_table.is_none()
-    }
-
-    /// Whether an arrival goes straight to its group, and the group's row straight out.
-    #[inline]
-    pub(in crate::engine) fn takes_arrivals_directly(&self) -> bool {
-        self.is_by_group() && self.condition.is_none() && self.rate.is_none() && self.recognize.is_none()
     }
 }
 
@@ -201,17 +186,6 @@ impl Output {
             return Output::of_groups(&select.results, groups, change, cx);
         }
         Output::of_any_change(select, groups, change, cx)
-    }
-
-    /// [`Output::of_groups`] for one arrival.
-    #[inline]
-    pub fn of_arrival(plan: &Results, groups: &mut Groups, env: &Env<'_>) -> Option<Output> {
-        let (aggregation, grouping) = (&plan.aggregation, &plan.aggregation.groupings[0]);
-        groups.forget_emptied();
-        let id = groups.open_for(grouping, env);
-        groups.group(id).apply(grouping, true, env);
-        let made = groups.reading(aggregation, Some(id), env, |env| make(plan, env))?;
-        Some(Output { new: vec![made], old: Vec::new() })
     }
 
     /// [`process`] for a select that [is by group](Select::is_by_group).

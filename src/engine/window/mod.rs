@@ -11,6 +11,7 @@ use std::slice::from_ref;
 
 use serde::{Deserialize, Serialize};
 
+pub(super) use self::batch::BatchClock;
 use super::NEVER;
 use super::collections::{Identity, Keyed, Queue};
 use super::delta::Delta;
@@ -40,12 +41,12 @@ pub(super) struct Sliding {
     due: i64,
 }
 
-fn size_of(size: &Expr, env: &Env<'_>) -> usize {
+pub(super) fn size_of(size: &Expr, env: &Env<'_>) -> usize {
     size.eval(env).as_index().unwrap_or(0).max(1)
 }
 
 /// A period that turns out to be null or empty is the shortest there is.
-fn period_of(period: &Duration, env: &Env<'_>) -> Period {
+pub(super) fn period_of(period: &Duration, env: &Env<'_>) -> Period {
     period.eval(env).filter(|period| period.is_positive()).unwrap_or(Period { months: 0, millis: 1 })
 }
 
@@ -81,9 +82,12 @@ impl WindowState {
 
     /// Takes `change.new` in and gives `change.old` up.
     #[inline]
-    pub fn update(&mut self, plan: &Window, change: Delta, env: &Env<'_>) -> Delta {
+    pub fn update(&mut self, plan: &Window, mut change: Delta, env: &Env<'_>) -> Delta {
         match (self, plan) {
-            (WindowState::Sliding(state), _) => state.update(plan, change, env),
+            (WindowState::Sliding(state), _) => {
+                state.update(plan, &mut change, env);
+                change
+            }
             (state, _) => state.update_other(plan, change, env),
         }
     }
@@ -239,18 +243,20 @@ impl WindowState {
 }
 
 impl Sliding {
-    /// An arrival in a plain time window, whose deadline is its oldest event's.
+    /// Takes a change in, and with `timed` lets go what is due. The change becomes what came of that.
     #[inline]
-    pub fn keep_from(&mut self, now: i64, event: Value) {
-        let due = self.period.after(now);
-        if self.events.len() == 0 {
-            self.due = due;
+    pub fn slide(&mut self, plan: &Window, change: &mut Delta, timed: bool, env: &Env<'_>) {
+        if change.is_change() {
+            self.update(plan, change, env);
         }
-        self.events.push(event, due);
+        if timed && self.due <= env.world.now() && matches!(plan, Window::Time(_) | Window::Accumulating(_)) {
+            self.take_due(env.world.now(), change);
+            self.reschedule(plan);
+        }
     }
 
     #[inline]
-    fn update(&mut self, plan: &Window, mut change: Delta, env: &Env<'_>) -> Delta {
+    fn update(&mut self, plan: &Window, change: &mut Delta, env: &Env<'_>) {
         if !change.old.is_empty() {
             change.old.retain(|event| self.events.remove(event).is_some());
         }
@@ -272,7 +278,7 @@ impl Sliding {
                     latest = stamp.or(latest);
                     stamp.map(|stamp| self.events.push(event.clone(), self.period.after(stamp))).is_some()
                 });
-                latest.into_iter().for_each(|latest| self.take_due(latest, &mut change));
+                latest.into_iter().for_each(|latest| self.take_due(latest, change));
             }
             Window::FirstLength(_) | Window::FirstTime(_) => change.new.retain(|event| {
                 let open = self.events.len() < self.size && env.world.now() < self.due;
@@ -285,7 +291,6 @@ impl Sliding {
                 }
             }
         }
-        change
     }
 
     #[inline]
@@ -300,7 +305,7 @@ impl Sliding {
 
     fn take_due(&mut self, time: i64, change: &mut Delta) {
         while let Some(id) = self.events.first().filter(|&id| self.events[id].1 <= time) {
-            change.old.push(self.events.take_event(id));
+            change.old.extend(self.events.take(id).map(|(event, _)| event));
         }
     }
 
@@ -312,16 +317,30 @@ impl Sliding {
     }
 }
 
+/// It holds its events in the order of their arrival, as any index over them does.
 fn unique(held: &mut Keyed<Value>, keys: &[Expr], keeps_first: bool, mut change: Delta, env: &Env<'_>) -> Delta {
     let key = |event: &Value| env.on(from_ref(event)).tuple(keys);
+    if let ([new], [old]) = (&change.new[..], &change.old[..])
+        && let Some(id) = held.find(&key(new)).filter(|&id| held[id].is(old))
+    {
+        held[id] = new.clone();
+        held.move_to_back(id);
+        return change;
+    }
     change.old.retain(|event| {
         held.find(&key(event)).filter(|&id| held[id].is(event)).and_then(|id| held.remove(id)).is_some()
     });
     change.new.retain(|event| {
         let key = key(event);
-        let admitted = !keeps_first || held.find(&key).is_none();
-        change.old.extend(admitted.then(|| held.insert(key, event.clone())).flatten());
-        admitted
+        match held.find(&key) {
+            Some(_) if keeps_first => return false,
+            Some(id) => {
+                change.old.push(std::mem::replace(&mut held[id], event.clone()));
+                held.move_to_back(id);
+            }
+            None => _ = held.push(key, event.clone()),
+        }
+        true
     });
     change
 }

@@ -10,6 +10,7 @@ use crate::expr::enumeration::Method;
 use crate::expr::library::{self, LibraryCall};
 use crate::expr::{Expr, Function, Previous, Reads, Type, Value};
 use crate::plan::Planner;
+use crate::plan::aggregates::position_or_push;
 use crate::plan::catalog::Space;
 use crate::plan::model::Origin;
 use crate::plan::scope::{Place, Scope, Source, Typed};
@@ -33,6 +34,8 @@ const BUILT_IN: [&str; 14] = [
 
 /// How far back `prior` can look.
 const MAX_HISTORY: usize = 100_000;
+/// How far back `prev` can look in `define`.
+const MAX_ROWS_BACK: usize = 1000;
 
 impl Planner<'_> {
     pub(super) fn call(&mut self, expr: &ast::Expr, call: &Call, scope: &Scope) -> Result<Place> {
@@ -252,6 +255,7 @@ impl Planner<'_> {
             Previous::Count => Type::Long,
             _ => ty,
         };
+        self.looks_into_windows = true;
         Ok((Expr::Previous { kind, stream, offset: offset.into(), value: value.into() }, ty))
     }
 
@@ -277,7 +281,7 @@ impl Planner<'_> {
         Ok((if consumes { Expr::Case(vec![Expr::Inserting, value]) } else { value }, ty))
     }
 
-    /// `prev` in `define`: the rows before the one being tested are the streams after it.
+    /// `prev` in `define`: its value is a stream after the row being tested.
     fn earlier_row(&mut self, args: &[ast::Expr], scope: &Scope) -> Result<Typed> {
         let (back, value) = match args {
             [back, value] if matches!(back.kind, K::Int(_)) => (self.history_depth(back)?, value),
@@ -287,15 +291,19 @@ impl Planner<'_> {
         let tested = scope.tested_row.unwrap_or_default();
         let mut inner = scope.clone();
         inner.sources.retain(|source| source.place.stream_index() == Some(tested));
-        if tested + back >= Reads::MAX_STREAMS {
+        let (read, ty) = self.bind(value, &inner)?;
+        if back == 0 {
+            return Ok((read, ty));
+        }
+        let at = position_or_push(&mut self.lookbacks, (read, back), |lookback| format!("{lookback:?}"));
+        if back > MAX_ROWS_BACK || tested + 1 + at >= Reads::MAX_STREAMS {
             refuse!(
                 value.span,
-                "in `define`, `prev` can look back at most {} rows",
-                Reads::MAX_STREAMS.saturating_sub(tested + 1)
+                "in `define`, `prev` looks back at most {MAX_ROWS_BACK} rows, and there are at most {} variables and uses of it",
+                Reads::MAX_STREAMS - 1
             );
         }
-        inner.sources.iter_mut().for_each(|source| source.place = source.place.at(tested + back));
-        self.bind(value, &inner)
+        Ok((Expr::Stream(tested + 1 + at), ty))
     }
 
     /// An aggregate function in `measures`, which runs over the rows of a repeated variable.

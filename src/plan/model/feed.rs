@@ -37,7 +37,7 @@ pub(crate) struct Projection {
 
 pub(crate) struct Extract {
     pub text: Expr,
-    pub regex: Regex,
+    pub regex: Arc<Regex>,
     pub groups: Vec<(usize, Type)>,
 }
 

@@ -87,7 +87,7 @@ pub(crate) enum Capture {
     Projected(usize),
 }
 
-/// In its expressions each variable is a stream. After them come the row being tested and the rows before that.
+/// In its expressions each variable is a stream. After them come the row being tested and the value of each `prev`.
 pub(crate) struct Recognize {
     pub partition_by: Vec<Expr>,
     pub variables: Vec<RowVariable>,
@@ -99,8 +99,8 @@ pub(crate) struct Recognize {
     pub skip: Skip,
     pub interval: Option<Duration>,
     pub or_terminated: bool,
-    /// How far back `prev` reaches.
-    pub history: usize,
+    /// What each `prev` reads of the row being tested, and from how many rows back.
+    pub lookbacks: Vec<(Expr, usize)>,
 }
 
 pub(crate) struct RowVariable {

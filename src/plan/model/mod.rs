@@ -13,6 +13,7 @@ pub(crate) use results::*;
 use super::catalog::{Catalog, StoreKind, Symbol};
 use crate::epl::ast::Direction;
 use crate::epl::{Problem, Span};
+use crate::expr::regex::Regex;
 use crate::expr::{EventType, Expr};
 
 pub(crate) struct Plan {
@@ -58,6 +59,8 @@ pub(crate) struct Port {
     pub stream: usize,
     /// Conditions on the event alone. They are evaluated by column, once for all statements.
     pub conditions: Vec<Expr>,
+    /// The text and the regex of `#extract`. An event that it cannot match need not be delivered.
+    pub extracts: Option<(Expr, Arc<Regex>)>,
     /// Pairs of an event's value and a context partition's, which must be equal for the event to concern it.
     pub partition_key: Vec<[Expr; 2]>,
     /// It takes a named window's arrivals and departures rather than events.
@@ -116,6 +119,9 @@ pub(crate) enum Body {
 pub(crate) struct Select {
     pub join: Option<Join>,
     pub recognize: Option<Recognize>,
+    pub summary: Option<Summary>,
+    /// Nothing shows when its windows let events go, so that can wait for the next event.
+    pub expires_unseen: bool,
     pub condition: Option<Expr>,
     pub results: Results,
     pub rate: Option<OutputRate>,
@@ -160,6 +166,8 @@ pub(crate) struct Lookup {
     pub probes: Vec<Expr>,
     pub low: Option<Expr>,
     pub high: Option<Expr>,
+    /// The probes that give the key of a `unique` named window, if some do.
+    pub window_key: Option<Vec<Expr>>,
 }
 
 pub(crate) struct Join {

@@ -162,3 +162,11 @@ pub(crate) struct When {
     pub condition: Option<Expr>,
     pub then: Vec<(usize, Expr)>,
 }
+
+/// A select that only aggregates one time, length or batch window. It keeps no events, just what takes them out again.
+pub(crate) struct Summary {
+    /// The slots that are kept for each event of a sliding window.
+    pub kept: Vec<usize>,
+    /// The slots that are parts of its group's key, each with its place there.
+    pub keyed: Vec<(usize, usize)>,
+}

@@ -1,21 +1,29 @@
 //! Finds the ports that an event concerns. Each distinct condition is evaluated once for a batch, and many
-//! filters on one field's value are found through a hash index, so an event pays only for the statements it reaches.
+//! filters on one field's value are found through a hash index and many regexes through the texts that they need, so
+//! an event pays only for the statements it reaches.
+
+mod texts;
 
 use std::cmp::Reverse;
 
 use arrow::buffer::BooleanBuffer;
 use foldhash::HashMap;
 use indexmap::IndexMap;
+use smallvec::SmallVec;
 
+use self::texts::{Needs, TextIndex};
 use super::statement::Statement;
 use crate::epl::ast::Comparison;
-use crate::expr::arrays::Columns;
+use crate::expr::arrays::{Column, Columns};
+use crate::expr::literals::{Requirement, strength};
 use crate::expr::{Env, Expr, Field, Input, Nowhere, Value, columns};
 use crate::plan::catalog::Catalog;
 use crate::plan::model::Owner;
 
 /// With fewer values than this, comparing a column with each is faster than hashing it.
 const INDEXED_FROM: usize = 8;
+/// With fewer regexes than this, each one's own search is faster than one for all.
+const SEARCHED_FROM: usize = 6;
 
 #[derive(Clone, Copy)]
 pub(super) struct Target {
@@ -34,13 +42,14 @@ pub(super) struct Routes {
     pub rewriters: Vec<usize>,
     conditions: Vec<Expr>,
     scanned: Vec<Filter>,
-    indexed: Vec<(Field, HashMap<Value, Vec<Filter>>)>,
+    indexed: Vec<(Field, HashMap<Value, SmallVec<[Filter; 1]>>)>,
+    searched: Vec<TextIndex>,
 }
 
 #[derive(Clone)]
 struct Filter {
-    conditions: Vec<usize>,
-    targets: Vec<u32>,
+    conditions: Box<[usize]>,
+    targets: SmallVec<[u32; 4]>,
 }
 
 /// A row of a batch and a target, in a form that sorts by both.
@@ -67,7 +76,10 @@ impl Routes {
         let mut order: Vec<_> = (0..statements.len()).filter(|&at| statements[at].state.suspended.is_none()).collect();
         order.sort_by_key(|&at| Reverse(statements[at].plan.priority));
         let (mut routes, ty) = (Routes::default(), &catalog.streams[stream].ty);
-        let (mut conditions, mut filters) = (IndexMap::<String, Expr>::new(), IndexMap::<Vec<usize>, Vec<u32>>::new());
+        let (mut conditions, mut filters) = (
+            IndexMap::<String, Expr>::new(),
+            IndexMap::<(Vec<usize>, Option<String>), (Needs, SmallVec<[u32; 4]>)>::new(),
+        );
         for statement in order {
             let ports = statements[statement].plan.ports.iter().zip(0..);
             for (port, number) in
@@ -86,15 +98,57 @@ impl Routes {
                         .collect();
                     // Cheap conditions go first, so that a regex sees only the rows that pass them.
                     own.sort_by_key(|&condition| !columns::has_kernel(&conditions[condition]));
-                    filters.entry(own).or_default().push(routes.targets.len() as u32);
+                    let extracted =
+                        || port.extracts.iter().flat_map(|(text, regex)| texts::needs_of_regex(text, regex));
+                    let needs = || port.conditions.iter().flat_map(texts::needs_of).chain(extracted()).collect();
+                    let filter = filters.entry((own, port.extracts.as_ref().map(|extract| format!("{extract:?}"))));
+                    filter.or_insert_with(|| (needs(), SmallVec::new())).1.push(routes.targets.len() as u32);
                     routes.targets.push(target);
                 }
             }
         }
         routes.rewriters.sort_by_key(|&at| (statements[at].plan.priority, !statements[at].plan.drops));
         routes.conditions = conditions.into_values().collect();
-        routes.file(filters.into_iter().map(|(conditions, targets)| Filter { conditions, targets }).collect());
+        let filters = filters
+            .into_iter()
+            .map(|((conditions, _), (needs, targets))| (Filter { conditions: conditions.into(), targets }, needs));
+        let rest = routes.file_by_text(filters.collect());
+        routes.file(rest);
         routes
+    }
+
+    /// Files a filter under the text that the fewest others need too, unless one of its equalities is rarer still.
+    /// Gives back the other filters.
+    fn file_by_text(&mut self, filters: Vec<(Filter, Needs)>) -> Vec<Filter> {
+        if filters.iter().filter(|(_, needs)| !needs.is_empty()).count() < SEARCHED_FROM {
+            return filters.into_iter().map(|(filter, _)| filter).collect();
+        }
+        let (mut sharing, mut users) = (HashMap::<Vec<u8>, usize>::default(), vec![0; self.conditions.len()]);
+        for (filter, needs) in &filters {
+            needs.iter().flat_map(|(_, texts)| texts).for_each(|text| *sharing.entry(text.clone()).or_default() += 1);
+            filter.conditions.iter().for_each(|&condition| users[condition] += 1);
+        }
+        let crowd = |texts: &Requirement| texts.iter().map(|text| sharing[text]).max().unwrap_or(0);
+        let (mut rest, mut by_field) = (Vec::new(), IndexMap::<_, (Field, Vec<_>)>::new());
+        for (filter, needs) in filters {
+            let equalities =
+                filter.conditions.iter().filter(|&&condition| allowed_values(&self.conditions[condition]).is_some());
+            let rarest = equalities.map(|&condition| users[condition]).min().unwrap_or(usize::MAX);
+            let best = needs.into_iter().min_by_key(|(_, texts)| (crowd(texts), Reverse(strength(texts))));
+            match best.filter(|(_, texts)| crowd(texts) < rarest) {
+                Some((field, texts)) => {
+                    by_field.entry(field.name.clone()).or_insert((field, Vec::new())).1.push((filter, texts))
+                }
+                None => rest.push(filter),
+            }
+        }
+        for (field, filters) in by_field.into_values() {
+            match TextIndex::new(field, filters) {
+                Ok(index) => self.searched.push(index),
+                Err(filters) => rest.extend(filters),
+            }
+        }
+        rest
     }
 
     /// Files each filter under the field that has the most values across all filters.
@@ -115,7 +169,7 @@ impl Routes {
                 self.scanned.push(filter);
                 continue;
             };
-            filter.conditions.remove(at);
+            filter.conditions = [&filter.conditions[..at], &filter.conditions[at + 1..]].concat().into();
             let index = self.indexed.iter().position(|(known, _)| known.name == field.name).unwrap_or_else(|| {
                 self.indexed.push(((*field).clone(), HashMap::default()));
                 self.indexed.len() - 1
@@ -127,20 +181,29 @@ impl Routes {
     }
 
     #[inline]
-    fn passing<'a>(&'a self, filters: &'a [Filter], event: Input<'a>) -> impl Iterator<Item = u32> {
+    fn passing<'a>(
+        &'a self,
+        filters: impl IntoIterator<Item = &'a Filter>,
+        event: Input<'a>,
+    ) -> impl Iterator<Item = u32> {
         let passes = move |filter: &&Filter| {
             filter
                 .conditions
                 .iter()
                 .all(|&condition| self.conditions[condition].holds(&Env::new(&Nowhere).reading(event)))
         };
-        filters.iter().filter(passes).flat_map(|filter| filter.targets.iter().copied())
+        filters.into_iter().filter(passes).flat_map(|filter| filter.targets.iter().copied())
     }
 
-    pub fn hits_of_event(&self, event: Input<'_>) -> smallvec::SmallVec<[Hit; 8]> {
-        let found = self.indexed.iter().filter_map(|(field, index)| index.get(&event.get(field)));
-        let mut hits: smallvec::SmallVec<_> =
-            found.chain([&self.scanned]).flat_map(|filters| self.passing(filters, event)).map(Hit::from).collect();
+    pub fn hits_of_event(&self, event: Input<'_>) -> SmallVec<[Hit; 8]> {
+        let found =
+            self.indexed.iter().filter_map(|(field, index)| index.get(&event.get(field)).map(|filters| &filters[..]));
+        let mut hits: SmallVec<_> =
+            found.chain([&self.scanned[..]]).flat_map(|filters| self.passing(filters, event)).map(Hit::from).collect();
+        for index in &self.searched {
+            let text = event.get(&index.field);
+            hits.extend(self.passing(index.candidates(text.as_bytes().unwrap_or_default()), event).map(Hit::from));
+        }
         hits.sort_unstable();
         hits
     }
@@ -173,6 +236,13 @@ impl Routes {
                 hits.extend(
                     self.passing(filters, Input::Cell(batch, row)).map(|target| (row as Hit) << 32 | Hit::from(target)),
                 );
+            }
+        }
+        for index in &self.searched {
+            let Column::Text(texts) = batch.column(&index.field) else { continue };
+            for (row, text) in texts.iter().enumerate().filter_map(|(row, text)| Some((row, text?))) {
+                let targets = self.passing(index.candidates(text.as_bytes()), Input::Cell(batch, row));
+                hits.extend(targets.map(|target| (row as Hit) << 32 | Hit::from(target)));
             }
         }
         // Each filter gave a sorted run, which this sort merges.
