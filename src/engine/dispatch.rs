@@ -7,15 +7,14 @@ use smallvec::SmallVec;
 
 use super::Engine;
 use super::commons::{Commons, Cx, Partition, Work};
-use super::context::Turn;
 use super::delta::Delta;
 use super::instance::Cause;
 use super::outbox::Kind;
 use super::routing::{Hit, Routes};
 use super::statement::Statement;
-use crate::expr::{Env, Input, Nowhere, Row, Value};
+use crate::expr::{Input, Row, Value};
 use crate::plan::catalog::StoreKind;
-use crate::plan::model::{Assignment, Body, InsertTarget, Replay};
+use crate::plan::model::{Assignment, Body, InsertTarget};
 
 /// An event with its stream and, if it is still in a batch of that very type, which input that is.
 #[derive(Clone, Copy)]

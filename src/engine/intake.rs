@@ -8,8 +8,7 @@ use super::dispatch::Event;
 use super::routing::{Hit, Routes};
 use super::{Engine, Error};
 use crate::expr::arrays::Columns;
-use crate::expr::{self, Expr};
-use crate::plan::model::Body;
+use crate::expr::{self};
 
 /// Larger batches are taken in slices, whose columns and hits stay in the processor's cache.
 const SLICE: usize = 8192;

@@ -74,7 +74,7 @@ impl Planner<'_> {
         if let Some(age) = self.hinted_period("reclaim_group_aged")? {
             let every = self.hinted_period("reclaim_group_freq")?.unwrap_or_else(|| age.clone());
             if is_grouped && departures == Departures::Never {
-                aggregation.reclaim = Reclaim::Aged { age, every };
+                aggregation.reclaim = Reclaim::Aged { age: age.into(), every: every.into() };
             } else if let Some((_, span)) = self.hint("reclaim_group_aged") {
                 let help = "use a time window: a group is freed when its last event leaves";
                 self.warn(span, "`reclaim_group_aged` only applies to `group by` over a stream with no window", help);

@@ -11,7 +11,7 @@ use super::model::{Aggregate, Answer, IndexKey, Lookup, Origin, Owner, ResultKin
 use super::scope::{Place, Scope, Typed};
 use crate::epl::ast::{self, Comparison, ExprKind as K, Name};
 use crate::epl::{Problem, Result, refuse};
-use crate::expr::{Expr, Function, Reads, Type, operators};
+use crate::expr::{Expr, Reads, Type, operators};
 
 impl Planner<'_> {
     pub(super) fn exists(&mut self, select: &ast::Select, scope: &Scope) -> Result<Expr> {

@@ -4,7 +4,7 @@ use std::ops::Range;
 use std::path::Path;
 
 use arrow::array::RecordBatch;
-use espial_connectors::file::read_text;
+use espial_connectors::file::read_rules;
 use espial_connectors::json::{Decoder, RowWriter};
 use serde_json::Value as Json;
 
@@ -73,7 +73,7 @@ fn message(error: Error) -> String {
 fn play_step(engine: &mut Engine, path: &Path, step: &Step) -> Result<Vec<Answer>, String> {
     match &step.action {
         Action::Deploy { name, epl } => _ = engine.deploy(name, epl).map_err(message)?,
-        Action::Load(file) => _ = engine.deploy(file, &read_text(&path.with_file_name(file))?).map_err(message)?,
+        Action::Load(file) => _ = engine.deploy(file, &read_rules(&path.with_file_name(file))?).map_err(message)?,
         Action::Undeploy(name) => engine.undeploy(name).map_err(message)?,
         Action::At(time) if *time < engine.now() => {
             return Err(format!("the clock is at {}, and cannot go back", engine.now()));

@@ -2,6 +2,7 @@
 //! save no hashes: an index is made again after a restore.
 
 mod chains;
+mod fifo;
 mod keyed;
 mod list;
 mod queue;
@@ -9,6 +10,7 @@ mod row_set;
 mod sort_key;
 
 pub(super) use chains::Chains;
+pub(super) use fifo::Fifo;
 pub(super) use keyed::Keyed;
 pub(super) use list::{Id, Link, List, Ring, Slab};
 pub(super) use queue::{Identity, Queue};

@@ -42,7 +42,7 @@ pub(super) struct Routes {
     pub rewriters: Vec<usize>,
     conditions: Vec<Expr>,
     scanned: Vec<Filter>,
-    indexed: Vec<(Field, HashMap<Value, SmallVec<[Filter; 1]>>)>,
+    indexed: Vec<(Field, HashMap<Value, Filters>)>,
     searched: Vec<TextIndex>,
 }
 
@@ -51,6 +51,8 @@ struct Filter {
     conditions: Box<[usize]>,
     targets: SmallVec<[u32; 4]>,
 }
+
+type Filters = SmallVec<[Filter; 1]>;
 
 /// A row of a batch and a target, in a form that sorts by both.
 pub(super) type Hit = u64;

@@ -1,14 +1,13 @@
 //! A select that only aggregates one window, and so keeps no events. For a sliding window it keeps, in two flat
 //! queues, each event's group and the values that its aggregates read. For a batch it keeps one event of each group.
 
-use std::collections::VecDeque;
 use std::slice::from_ref;
 
 use serde::{Deserialize, Serialize};
 
 use super::results::{Made, Output, make};
 use crate::engine::NEVER;
-use crate::engine::collections::Id;
+use crate::engine::collections::{Fifo, Id};
 use crate::engine::commons::Cx;
 use crate::engine::feed::project;
 use crate::engine::groups::Groups;
@@ -36,9 +35,9 @@ struct Sliding {
     size: usize,
     period: Option<Period>,
     /// When each event leaves, and its group unless it failed `where`.
-    entries: VecDeque<(i64, Option<Id>)>,
+    entries: Fifo<(i64, Option<Id>)>,
     /// The kept slots of each event in turn.
-    values: VecDeque<Value>,
+    values: Fifo<Value>,
     /// The event that is leaving, put together again.
     #[serde(skip)]
     leaving: Value,

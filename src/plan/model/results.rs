@@ -60,8 +60,8 @@ pub(crate) enum Reclaim {
     Never,
     /// When it has had no event for longer than `age`. That is checked at most once in `every`.
     Aged {
-        age: Duration,
-        every: Duration,
+        age: Box<Duration>,
+        every: Box<Duration>,
     },
 }
 
