@@ -32,8 +32,8 @@ fn workload(name: &str) -> PathBuf {
     in_repository(&format!("benches/workloads/{name}.epl"))
 }
 
-/// The count that a round gives, and the seconds that the fastest round took.
-fn fastest(mut round: impl FnMut() -> Result<(usize, f64)>) -> Result<(usize, f64)> {
+/// What a round gives, and the seconds that the fastest round took.
+fn fastest<T>(mut round: impl FnMut() -> Result<(T, f64)>) -> Result<(T, f64)> {
     let rounds = (0..ROUNDS).map(|_| round()).collect::<Result<Vec<_>>>()?;
     rounds.into_iter().min_by(|a, b| a.1.total_cmp(&b.1)).ok_or_else(|| "no round ran".into())
 }
@@ -55,7 +55,7 @@ fn time_engine(epl: &str, events: &Events) -> Result<(usize, f64)> {
 }
 
 /// The whole command, from its start to its last alert written.
-fn time_file(rules: &Path, file: &Path, threads: usize) -> Result<(usize, f64)> {
+fn time_file(rules: &Path, file: &Path, threads: usize) -> Result<(Vec<u8>, f64)> {
     let mut command = Command::new(env!("CARGO_BIN_EXE_espial"));
     command.arg("run").arg(rules).arg("--input").arg(file).args(["--threads", &threads.to_string()]);
     let began = Instant::now();
@@ -64,7 +64,7 @@ fn time_file(rules: &Path, file: &Path, threads: usize) -> Result<(usize, f64)> 
     if !output.status.success() {
         return Err(String::from_utf8_lossy(&output.stderr).into());
     }
-    Ok((output.stdout.iter().filter(|&&byte| byte == b'\n').count(), seconds))
+    Ok((output.stdout, seconds))
 }
 
 fn main() -> Result<()> {
@@ -94,9 +94,12 @@ fn main() -> Result<()> {
     for ((name, (alerts, engine)), esper) in names.iter().zip(own).zip(esper) {
         let [one, two] = [1, 2].map(|threads| fastest(|| time_file(&workload(name), &events.file, threads)));
         let (one, two) = (one?, two?);
-        if [alerts, one.0, two.0] != [esper.alerts; 3] {
-            let counts =
-                format!("{alerts} in the engine, {} and {} from the file, {} on Esper", one.0, two.0, esper.alerts);
+        if one.0 != two.0 {
+            return Err(format!("{name}: the output differs between one thread and two").into());
+        }
+        let written = one.0.iter().filter(|&&byte| byte == b'\n').count();
+        if [alerts, written] != [esper.alerts; 2] {
+            let counts = format!("{alerts} in the engine, {written} from the file, {} on Esper", esper.alerts);
             return Err(format!("{name}: the alert counts differ: {counts}").into());
         }
         let ratios = [engine / esper.engine, rate(one.1) / esper.file, one.1 / two.1];

@@ -72,12 +72,20 @@ pub fn run_case(case: usize, size: u64) {
     println!("{seconds} {bytes} {}", timed(|| engine.snapshot()).1);
 }
 
+/// Without these, huge pages and freed memory hide the size of a small state. They slow the engine, so it is timed apart.
+const TIGHT_ALLOCATOR: [(&str, &str); 2] = [("MIMALLOC_PURGE_DELAY", "0"), ("MIMALLOC_ALLOW_THP", "0")];
+
+fn figures(child: &mut Command) -> Vec<f64> {
+    output(child).split_whitespace().map(|figure| figure.parse().unwrap()).collect()
+}
+
 pub fn ten_times() {
     for (number, case) in CASES.iter().enumerate() {
         let [small, large] = ["1", "10"].map(|size| {
-            let figures =
-                output(Command::new(std::env::current_exe().unwrap()).args([CHILD, &number.to_string(), size]));
-            Vec::from_iter(figures.split_whitespace().map(|figure| figure.parse::<f64>().unwrap()))
+            let mut child = Command::new(std::env::current_exe().unwrap());
+            child.args([CHILD, &number.to_string(), size]);
+            let usual = figures(&mut child);
+            [usual[0], figures(child.envs(TIGHT_ALLOCATOR))[1], usual[2]]
         });
         let time = format!("{:.0} to {:.0} ns an event: {:.2}", small[0] * 1e9, large[0] * 1e9, large[0] / small[0]);
         let memory = format!("{:.1} to {:.1} MB: {:.1}", small[1] / 1e6, large[1] / 1e6, large[1] / small[1]);

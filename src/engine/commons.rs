@@ -45,6 +45,11 @@ impl<T> Partitioned<T> {
         self.0.get_mut(slot as usize)?.as_deref_mut()
     }
 
+    #[inline]
+    pub fn prefetch_first(&self) {
+        self.0.first().into_iter().for_each(super::collections::prefetch::item);
+    }
+
     pub fn insert(&mut self, slot: Id, item: T) {
         self.0.resize_with(self.0.len().max(slot as usize + 1), || None);
         self.0[slot as usize] = Some(item.into());

@@ -83,8 +83,14 @@ impl Engine {
             let number = target(first).statement as usize;
             let (own, later) = rest
                 .split_at(1 + rest[1..].iter().take_while(|&&hit| target(hit).statement as usize == number).count());
-            let dropped = self.statements[number].plan.drops && self.passes_own_filter(number, event.data);
+            let dropped = target(first).drops && self.passes_own_filter(number, event.data);
             match *own {
+                _ if target(first).is_columnar
+                    && let Input::Cell(_, row) = event.data =>
+                {
+                    self.statements[number].state.events_in += 1;
+                    self.commons.outbox.push_cell(number, self.commons.now, event.input, row as u32);
+                }
                 [a] => self.give(number, &[target(a).port], event),
                 [a, b] => self.give(number, &[target(a).port, target(b).port], event),
                 _ => self.give(number, &own.iter().map(|&hit| target(hit).port).collect::<Vec<_>>(), event),
@@ -97,9 +103,6 @@ impl Engine {
         let Statement { plan, state, .. } = &mut self.statements[number];
         state.events_in += 1;
         match (&plan.body, event.data) {
-            (Body::Columnar(..), Input::Cell(_, row)) if plan.ports[0].stream == event.stream => {
-                self.commons.outbox.push_cell(number, self.commons.now, event.input, row as u32);
-            }
             _ if plan.context.is_some() => self.give_to_partitions(number, ports, event.data),
             (Body::Select(select), data) if select.join.is_none() && plan.subqueries.is_empty() => {
                 let Some(instance) = state.instances.get_mut(0) else { return };

@@ -13,7 +13,7 @@ use super::pattern::{Machine, Tags};
 use super::window::WindowState;
 use crate::expr::operators::parse;
 use crate::expr::{Env, Expr, Input, Row, Tuple, Type, Value};
-use crate::plan::model::{Body, Contained, Extract, Feed, Origin, Projection};
+use crate::plan::model::{Body, Contained, Extract, Feed, Origin, Plan, Projection};
 
 #[derive(Default, Serialize, Deserialize)]
 pub(super) struct FeedState {
@@ -34,6 +34,34 @@ pub(super) fn project(plan: &Projection, env: &Env<'_>) -> Option<Row> {
         None => Some(Row::bare(plan.slots.iter().map(|slot| slot.eval(env)))),
         Some(extract) => project_groups(plan, extract, env),
     }
+}
+
+/// Fills a row of this width that nothing else holds.
+#[inline]
+pub(super) fn refill(event: &mut Value, width: usize, fill: impl FnOnce(&mut [Value])) {
+    if event.is_null() {
+        *event = Row::bare(std::iter::repeat_n(Value::Null, width)).into();
+    }
+    if let Value::Event(row) = event {
+        row.refill(fill);
+    }
+}
+
+/// Writes the event in `env` over `row`, if it passes the filter of the statement's only stream.
+#[inline]
+pub(super) fn project_in_place(plan: &Plan, env: &Env<'_>, row: &mut Value) -> bool {
+    let projection = &plan.projections[plan.feeds[0].projection];
+    if !env.passes(&plan.feeds[0].condition) {
+        return false;
+    }
+    if projection.extract.is_some() {
+        *row = project(projection, env).into();
+        return !row.is_null();
+    }
+    refill(row, projection.slots.len(), |values| {
+        values.iter_mut().zip(&projection.slots).for_each(|(value, slot)| *value = slot.eval(env))
+    });
+    true
 }
 
 #[inline(never)]

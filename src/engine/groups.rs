@@ -79,6 +79,11 @@ impl Aggregation {
 }
 
 impl Groups {
+    #[inline]
+    pub fn all(&self) -> &Keyed<Group> {
+        &self.main
+    }
+
     pub fn find(&self, key: &[Value]) -> Option<Id> {
         self.main.find(key)
     }

@@ -94,8 +94,8 @@ impl Instance {
     #[inline]
     pub fn take_event(&mut self, select: &Select, event: Input<'_>, ports: &[u32], mut cx: Cx<'_>) -> i64 {
         let (plan, feed) = (cx.plan, &cx.plan.feeds[0]);
-        if select.summary.is_some() {
-            self.select.summarise(select, event, &mut cx);
+        if select.reuses_rows {
+            self.select.take_in_place(select, event, &mut cx);
             return self.select.deadline();
         }
         cx.filtering = true;

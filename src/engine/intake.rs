@@ -5,6 +5,7 @@ use std::sync::Arc;
 use arrow::array::RecordBatch;
 
 use super::dispatch::Event;
+use super::lookahead::AHEAD;
 use super::routing::{Hit, Routes};
 use super::{Engine, Error};
 use crate::expr::arrays::Columns;
@@ -61,7 +62,14 @@ impl Engine {
             if prepared.by_row {
                 (0..times.len()).for_each(|row| self.take(&prepared, 0, row, times[row], &[]));
             }
+            let (mut taken, mut fetched) = (0, 0);
             for hits in prepared.hits.chunk_by(|a, b| a >> 32 == b >> 32) {
+                taken += hits.len();
+                if taken > fetched {
+                    let coming = &prepared.hits[taken - hits.len()..];
+                    self.look_ahead(&prepared.routes, &prepared.columns, &coming[..coming.len().min(AHEAD)]);
+                    fetched = taken - hits.len() + AHEAD;
+                }
                 let row = (hits[0] >> 32) as usize;
                 // The rows that concern no statement still move the clock.
                 let time = times[std::mem::replace(&mut next, row)..row]

@@ -15,6 +15,7 @@ mod groups;
 mod instance;
 mod intake;
 mod join;
+mod lookahead;
 mod outbox;
 mod pattern;
 mod query;

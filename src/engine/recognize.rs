@@ -92,11 +92,10 @@ impl Partial {
     }
 }
 
-/// Puts the row to be tested in its stream, and what each `prev` means for it in theirs.
+/// Puts what each `prev` means for the row being tested in their streams.
 #[inline]
-fn present(plan: &Recognize, row: Value, history: &mut Tuple, streams: &mut [Value], cx: &Cx<'_>) {
+fn present(plan: &Recognize, history: &mut Tuple, streams: &mut [Value], cx: &Cx<'_>) {
     let (tested, mut start) = (plan.variables.len(), 0);
-    streams[tested] = row;
     if history.is_empty() {
         history.resize(plan.lookbacks.iter().map(|(_, back)| back).sum(), Value::Null);
     }
@@ -218,32 +217,47 @@ impl Recognizer {
     }
 
     pub fn update(&mut self, plan: &Recognize, change: &mut Delta, cx: &Cx<'_>) -> Delta {
-        let (mut out, tested) = (Delta::default(), plan.variables.len());
-        if self.streams.is_empty() {
-            self.streams.resize(tested + 1 + plan.lookbacks.len(), Value::Null);
-        }
+        let mut out = Delta::default();
+        *self.tested_row(plan) = Value::Null;
         change.old.iter().for_each(|row| self.withdraw(plan, row, cx));
         for row in change.new.drain(..) {
-            self.arrivals += 1;
-            let known = match plan.lookbacks.is_empty() {
-                true => self.partitions.find_by(&plan.partition_by, &cx.env().on(from_ref(&row))),
-                false => Some(self.partitions.find_or_insert_by(
-                    &plan.partition_by,
-                    &cx.env().on(from_ref(&row)),
-                    Partition::default,
-                )),
-            };
-            match known {
-                Some(id) => present(plan, row, &mut self.partitions[id].history, &mut self.streams, cx),
-                None => self.streams[tested] = row,
-            }
-            if known.is_some_and(|id| self.partitions[id].attempts.is_some()) || may_start(plan, &self.streams, cx) {
-                let key = || cx.env().on(&self.streams[tested..=tested]).tuple(&plan.partition_by);
-                let id = known.unwrap_or_else(|| self.partitions.push(key(), Partition::default()));
-                self.attempt(plan, id, cx, &mut out.new);
-            }
+            *self.tested_row(plan) = row;
+            self.test(plan, cx, &mut out.new);
         }
         out
+    }
+
+    /// Where a row goes before [`Recognizer::test`].
+    #[inline]
+    pub fn tested_row(&mut self, plan: &Recognize) -> &mut Value {
+        if self.streams.is_empty() {
+            self.streams.resize(plan.variables.len() + 1 + plan.lookbacks.len(), Value::Null);
+        }
+        &mut self.streams[plan.variables.len()]
+    }
+
+    #[inline]
+    pub fn prefetch_key(&self, key: impl FnOnce() -> Value) {
+        self.partitions.prefetch_key(key);
+    }
+
+    #[inline]
+    pub fn test(&mut self, plan: &Recognize, cx: &Cx<'_>, out: &mut Events) {
+        self.arrivals += 1;
+        let tested = plan.variables.len();
+        let env = cx.env().on(&self.streams[tested..=tested]);
+        let known = if plan.lookbacks.is_empty() {
+            self.partitions.find_by(&plan.partition_by, &env)
+        } else {
+            let id = self.partitions.find_or_insert_by(&plan.partition_by, &env, Partition::default);
+            present(plan, &mut self.partitions[id].history, &mut self.streams, cx);
+            Some(id)
+        };
+        if known.is_some_and(|id| self.partitions[id].attempts.is_some()) || may_start(plan, &self.streams, cx) {
+            let key = || cx.env().on(&self.streams[tested..=tested]).tuple(&plan.partition_by);
+            let id = known.unwrap_or_else(|| self.partitions.push(key(), Partition::default()));
+            self.attempt(plan, id, cx, out);
+        }
     }
 
     /// Offers the row being tested to a partition's matches.
@@ -300,7 +314,8 @@ impl Recognizer {
             history.clear();
             let mut again = Attempts::default();
             for arrival in attempts.rows.iter().filter(|arrival| arrival.number >= first) {
-                present(plan, arrival.row.clone(), history, &mut self.streams, cx);
+                self.streams[plan.variables.len()] = arrival.row.clone();
+                present(plan, history, &mut self.streams, cx);
                 again.advance(plan, arrival.clone(), &mut self.streams, cx);
             }
             (attempts.partials, attempts.waiting) = (again.partials, waiting);

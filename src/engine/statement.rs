@@ -9,6 +9,7 @@ use super::collections::{Chains, Id};
 use super::commons::{Commons, Partition, Partitioned};
 use super::context::Turn;
 use super::instance::{Cause, Instance};
+use super::lookahead::Footprint;
 use super::pattern::Tags;
 use crate::expr::{Env, Input, Nowhere};
 use crate::plan::model::{Body, Plan};
@@ -21,6 +22,7 @@ pub(super) struct Statement {
     partitions: Vec<Chains>,
     /// The outside event or instant that it last ran for, and how many times it ran for that.
     pub runs: (u64, u64),
+    pub footprint: Footprint,
 }
 
 #[derive(Default, Serialize, Deserialize)]
@@ -35,7 +37,8 @@ pub(super) struct StatementState {
 impl Statement {
     pub fn new(plan: Arc<Plan>, module: usize, state: StatementState) -> Statement {
         let partitions = plan.ports.iter().filter(|_| plan.context.is_some()).map(|_| Chains::default()).collect();
-        let mut statement = Statement { plan, module, state, partitions, runs: (0, 0) };
+        let mut statement =
+            Statement { footprint: Footprint::of(&plan), plan, module, state, partitions, runs: (0, 0) };
         statement.partitions().into_iter().for_each(|partition| statement.file(partition.slot));
         statement
     }

@@ -98,7 +98,7 @@ mod tests {
             let lower = text.as_bytes().to_ascii_lowercase();
             let has = |wanted: &Vec<u8>| lower.windows(wanted.len()).any(|part| part == wanted);
             let may_match = of_regex(&source).iter().all(|requirement| requirement.iter().any(has));
-            prop_assert!(may_match || !regex::Regex::new(&source).unwrap().is_match(&text));
+            prop_assert!(may_match || !regex_automata::meta::Regex::new(&source).unwrap().is_match(&text));
         }
     }
 }

@@ -2,6 +2,9 @@
 
 use std::ops::Range;
 
+use regex_automata::{Input, PatternID, meta};
+use smallvec::SmallVec;
+
 /// Look-around and back-references need backtracking; a match that takes more steps than this has no answer.
 const MAX_BACKTRACKING: usize = 1_000_000;
 
@@ -11,7 +14,7 @@ pub(crate) struct Regex {
 }
 
 enum Engine {
-    Linear(regex::Regex),
+    Linear(meta::Regex),
     Backtracking(fancy_regex::Regex),
 }
 
@@ -43,14 +46,17 @@ impl Regex {
             match (escaped, c) {
                 (None, '%') => source += ".*",
                 (None, '_') => source += ".",
-                _ => source += &regex::escape(escaped.unwrap_or(c).encode_utf8(&mut [0; 4])),
+                _ => source += &regex_syntax::escape(escaped.unwrap_or(c).encode_utf8(&mut [0; 4])),
             }
         }
         Regex::compile(source + "$")
     }
 
     fn compile(source: String) -> Result<Regex, String> {
-        let engine = match regex::Regex::new(&source) {
+        let engine = match meta::Regex::new(&source) {
+            Err(error) if let Some(limit) = error.size_limit() => {
+                return Err(format!("it compiles to more than {} MiB", limit >> 20));
+            }
             // This engine reads a possessive quantifier as two greedy ones.
             Ok(regex) if !["*+", "++", "?+"].iter().any(|mark| source.contains(mark)) => Engine::Linear(regex),
             _ => {
@@ -76,7 +82,7 @@ impl Regex {
     /// Each named group, with its number.
     pub fn names(&self) -> Vec<(usize, String)> {
         let names: Vec<_> = match &self.engine {
-            Engine::Linear(regex) => regex.capture_names().collect(),
+            Engine::Linear(regex) => regex.group_info().pattern_names(PatternID::ZERO).collect(),
             Engine::Backtracking(regex) => regex.capture_names().collect(),
         };
         names.into_iter().enumerate().filter_map(|(number, name)| Some((number, name?.to_owned()))).collect()
@@ -90,9 +96,12 @@ impl Regex {
         read: impl FnOnce(&dyn Fn(usize) -> Option<Range<usize>>) -> T,
     ) -> Option<T> {
         match &self.engine {
-            Engine::Linear(regex) => regex
-                .captures_at(text, start)
-                .map(|groups| read(&|number| groups.get(number).map(|group| group.range()))),
+            Engine::Linear(regex) => {
+                let mut slots: SmallVec<[_; 16]> = SmallVec::from_elem(None, 2 * regex.captures_len());
+                regex.search_slots(&Input::new(text).range(start..), &mut slots)?;
+                let at = |slot: usize| slots.get(slot).copied().flatten().map(|offset| offset.get());
+                Some(read(&|number| Some(at(2 * number)?..at(2 * number + 1)?)))
+            }
             Engine::Backtracking(regex) => {
                 let groups = regex.captures_from_pos(text, start).ok()??;
                 Some(read(&|number| groups.get(number).map(|group| group.range())))
@@ -138,7 +147,7 @@ fn translate(java: &str) -> String {
             Some(c @ ('<' | '>')) => out.push(c),
             Some('Q') => {
                 let (literal, after) = rest.split_once("\\E").unwrap_or((rest, ""));
-                out += &regex::escape(literal);
+                out += &regex_syntax::escape(literal);
                 rest = after;
             }
             Some(p @ ('p' | 'P')) if let Some((name, after)) = posix => {

@@ -67,6 +67,7 @@ impl Planner<'_> {
             recognize,
             summary: None,
             expires_unseen: false,
+            reuses_rows: false,
             condition,
             results,
             rate,

@@ -38,6 +38,9 @@ impl Planner<'_> {
         };
         select.expires_unseen = select.join.is_some() && !select.wants_removes() && self.feeds.iter().all(slides);
         select.summary = self.summary(select);
+        let is_bare = matches!(&self.feeds[..], [feed @ Feed { origin: Origin::Events, window: None, .. }]
+            if feed.contained.is_empty() && self.layouts[feed.projection].projection.priors.is_empty());
+        select.reuses_rows = select.summary.is_some() || (is_bare && select.recognize.is_some());
     }
 
     fn summary(&self, select: &mut Select) -> Option<Summary> {

@@ -47,6 +47,11 @@ impl<T> Fifo<T> {
     }
 
     #[inline]
+    pub fn prefetch_ends(&self) {
+        self.head.front().into_iter().chain(self.head.back()).for_each(super::prefetch::item);
+    }
+
+    #[inline]
     pub fn len(&self) -> usize {
         self.head.len() + self.rest.back().map_or(0, |last| last.len() + (self.rest.len() - 1) * CHUNK)
     }

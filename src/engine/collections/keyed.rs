@@ -68,6 +68,22 @@ impl<T> Keyed<T> {
         id
     }
 
+    #[inline]
+    pub fn prefetch(&self, id: Id) {
+        self.entries.prefetch(id);
+    }
+
+    /// Fetches the item that probably has this key of one value, unless all are likely to be in the cache.
+    #[inline]
+    pub fn prefetch_key(&self, key: impl FnOnce() -> Value) {
+        const CACHED_BYTES: usize = 1 << 18;
+        if self.entries.len() * size_of::<(Tuple, T)>() > CACHED_BYTES
+            && let Some(&id) = self.index.find(self.hasher.of([&key()]), |_| true)
+        {
+            self.prefetch(id);
+        }
+    }
+
     pub fn move_to_back(&mut self, id: Id) {
         self.entries.move_to_back(id);
     }

@@ -183,6 +183,11 @@ impl<T> List<T> {
         self.items.remove(id).map(|(item, _)| item)
     }
 
+    #[inline]
+    pub fn prefetch(&self, id: Id) {
+        self.items.slots.get(id as usize).into_iter().for_each(super::prefetch::item);
+    }
+
     pub fn move_to_back(&mut self, id: Id) {
         self.order.remove(id, &mut self.items, |items, id| &mut items[id].1);
         self.order.push(id, &mut self.items, |items, id| &mut items[id].1);

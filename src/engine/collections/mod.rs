@@ -5,6 +5,7 @@ mod chains;
 mod fifo;
 mod keyed;
 mod list;
+pub(super) mod prefetch;
 mod queue;
 mod row_set;
 mod sort_key;

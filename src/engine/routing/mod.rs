@@ -18,7 +18,7 @@ use crate::expr::arrays::{Column, Columns};
 use crate::expr::literals::{Requirement, strength};
 use crate::expr::{Env, Expr, Field, Input, Nowhere, Value, columns};
 use crate::plan::catalog::Catalog;
-use crate::plan::model::Owner;
+use crate::plan::model::{Body, Owner};
 
 /// With fewer values than this, comparing a column with each is faster than hashing it.
 const INDEXED_FROM: usize = 8;
@@ -29,6 +29,10 @@ const SEARCHED_FROM: usize = 6;
 pub(super) struct Target {
     pub statement: u32,
     pub port: u32,
+    /// This and the next are copies from the statement's plan, which then need not be in the cache.
+    pub drops: bool,
+    /// It takes an event of a batch by its place alone.
+    pub is_columnar: bool,
 }
 
 /// The subscriptions to one stream and to those that it inherits from.
@@ -40,6 +44,8 @@ pub(super) struct Routes {
     pub consumers: Vec<Target>,
     /// Its `update istream` statements, in the order in which they apply.
     pub rewriters: Vec<usize>,
+    /// Some statement finds its state by one field of the event.
+    pub has_keys: bool,
     conditions: Vec<Expr>,
     scanned: Vec<Filter>,
     indexed: Vec<(Field, HashMap<Value, Filters>)>,
@@ -87,7 +93,10 @@ impl Routes {
             for (port, number) in
                 ports.filter(|(port, _)| port.stream == stream || ty.is_a(catalog.streams[port.stream].ty.name()))
             {
-                let target = Target { statement: statement as u32, port: number };
+                let Statement { plan, footprint, .. } = &statements[statement];
+                let is_columnar = matches!(plan.body, Body::Columnar(..)) && port.stream == stream;
+                let target = Target { statement: statement as u32, port: number, drops: plan.drops, is_columnar };
+                routes.has_keys |= footprint.has_key();
                 if port.owner == Owner::Rewrite {
                     routes.rewriters.push(statement);
                 } else if port.changes {
@@ -132,14 +141,18 @@ impl Routes {
         }
         let crowd = |texts: &Requirement| texts.iter().map(|text| sharing[text]).max().unwrap_or(0);
         let (mut rest, mut by_field) = (Vec::new(), IndexMap::<_, (Field, Vec<_>)>::new());
-        for (filter, needs) in filters {
+        for (filter, mut needs) in filters {
             let equalities =
                 filter.conditions.iter().filter(|&&condition| allowed_values(&self.conditions[condition]).is_some());
             let rarest = equalities.map(|&condition| users[condition]).min().unwrap_or(usize::MAX);
-            let best = needs.into_iter().min_by_key(|(_, texts)| (crowd(texts), Reverse(strength(texts))));
-            match best.filter(|(_, texts)| crowd(texts) < rarest) {
+            needs.sort_by_key(|(_, texts)| (crowd(texts), Reverse(strength(texts))));
+            let mut needs = needs.into_iter();
+            match needs.next().filter(|(_, texts)| crowd(texts) < rarest) {
                 Some((field, texts)) => {
-                    by_field.entry(field.name.clone()).or_insert((field, Vec::new())).1.push((filter, texts))
+                    // A text that few others need is as good as a match; one that many need is worth a second.
+                    let second =
+                        needs.find(|(own, _)| own.name == field.name && crowd(&texts) > 1).map(|(_, texts)| texts);
+                    by_field.entry(field.name.clone()).or_insert((field, Vec::new())).1.push((filter, (texts, second)))
                 }
                 None => rest.push(filter),
             }

@@ -55,19 +55,32 @@ pub(super) struct TextIndex {
     /// For each text that is searched for, the filters that wait for it.
     waiting: Vec<Vec<u32>>,
     filters: Vec<Filter>,
+    /// For each filter, more texts of which one must be there too, if it has any.
+    seconds: Vec<SmallVec<[u32; 2]>>,
 }
 
 impl TextIndex {
     /// Gives the filters back if their texts are too many to search for.
-    pub fn new(field: Field, filters: Vec<(Filter, Requirement)>) -> Result<TextIndex, Vec<Filter>> {
+    pub fn new(
+        field: Field,
+        filters: Vec<(Filter, (Requirement, Option<Requirement>))>,
+    ) -> Result<TextIndex, Vec<Filter>> {
         let (filters, requirements): (Vec<_>, Vec<_>) = filters.into_iter().unzip();
         let mut waiting = IndexMap::<Vec<u8>, Vec<u32>>::new();
-        for (requirement, filter) in requirements.into_iter().zip(0..) {
-            requirement.into_iter().for_each(|text| waiting.entry(text).or_default().push(filter));
+        let mut seconds = Vec::new();
+        for ((first, second), filter) in requirements.into_iter().zip(0..) {
+            first.into_iter().for_each(|text| waiting.entry(text).or_default().push(filter));
+            let number = |text| {
+                let entry = waiting.entry(text);
+                let number = entry.index() as u32;
+                entry.or_default();
+                number
+            };
+            seconds.push(second.into_iter().flatten().map(number).collect());
         }
         let kind = (waiting.keys().map(Vec::len).sum::<usize>() <= SMALL).then_some(AhoCorasickKind::DFA);
         match AhoCorasick::builder().ascii_case_insensitive(true).kind(kind).build(waiting.keys()) {
-            Ok(search) => Ok(TextIndex { field, search, waiting: waiting.into_values().collect(), filters }),
+            Ok(search) => Ok(TextIndex { field, search, waiting: waiting.into_values().collect(), filters, seconds }),
             Err(_) => Err(filters),
         }
     }
@@ -75,12 +88,16 @@ impl TextIndex {
     /// Each filter once.
     #[inline]
     pub fn candidates(&self, text: &[u8]) -> impl Iterator<Item = &Filter> + use<'_> {
-        let mut found: SmallVec<[_; 8]> =
-            self.search.find_overlapping_iter(text).map(|found| found.pattern()).collect();
+        let mut found: SmallVec<[u32; 8]> =
+            self.search.find_overlapping_iter(text).map(|found| found.pattern().as_u32()).collect();
         found.sort_unstable();
         found.dedup();
+        let has_second = |&filter: &u32| {
+            let texts = &self.seconds[filter as usize];
+            texts.is_empty() || texts.iter().any(|text| found.binary_search(text).is_ok())
+        };
         let mut filters: SmallVec<[u32; 8]> =
-            found.iter().flat_map(|text| &self.waiting[text.as_usize()]).copied().collect();
+            found.iter().flat_map(|&text| &self.waiting[text as usize]).copied().filter(has_second).collect();
         filters.sort_unstable();
         filters.dedup();
         filters.into_iter().map(|filter| &self.filters[filter as usize])

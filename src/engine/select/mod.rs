@@ -8,14 +8,14 @@ mod summary;
 use serde::{Deserialize, Serialize};
 
 use self::rate::RateState;
-use self::results::Output;
 pub(super) use self::results::{Maker, once};
+use self::results::{Output, finished};
 use self::summary::Summary;
 use super::NEVER;
-use super::collections::RowSet;
+use super::collections::{RowSet, prefetch};
 use super::commons::Cx;
 use super::delta::{Delta, Events};
-use super::feed::FeedState;
+use super::feed::{FeedState, project_in_place};
 use super::groups::Groups;
 use super::join::{Joiner, join};
 use super::outbox::Kind;
@@ -64,7 +64,7 @@ impl Select {
     }
 
     fn publish(&self, output: Output, cx: &mut Cx<'_>) {
-        let [new, old] = output.finish(&self.results, &cx.env());
+        let [new, old] = [output.new, output.old].map(|rows| finished(rows, &self.results, &cx.env()));
         match self.direction {
             Direction::Removes => cx.report(Kind::Insert, &old),
             _ => cx.report(Kind::Insert, &new),
@@ -111,7 +111,7 @@ impl SelectState {
     pub fn update(&mut self, plan: &Select, change: &mut Delta, cx: &mut Cx<'_>) {
         if let Some(summary) = &mut self.summary {
             for event in change.new.drain(..) {
-                summary.hold(event);
+                summary.arriving = event;
                 let output = summary.arrive(plan, &mut self.groups, cx);
                 plan.publish_any(output, cx);
             }
@@ -126,17 +126,48 @@ impl SelectState {
         }
     }
 
-    /// An event for a select that [has a summary](Select::summary), which needs no row of its own for it.
+    /// An event for a select that [reuses its rows](Select::reuses_rows).
     #[inline]
-    pub fn summarise(&mut self, plan: &Select, event: Input<'_>, cx: &mut Cx<'_>) {
-        let Some(summary) = &mut self.summary else { return };
-        cx.filtering = true;
-        let taken = summary.project(&cx.env().reading(event), cx.plan);
-        cx.filtering = false;
-        if taken {
-            let output = summary.arrive(plan, &mut self.groups, cx);
-            plan.publish_any(output, cx);
+    pub fn take_in_place(&mut self, plan: &Select, event: Input<'_>, cx: &mut Cx<'_>) {
+        let mut project = |row: &mut Value| {
+            cx.filtering = true;
+            let is_taken = project_in_place(cx.plan, &cx.env().reading(event), row);
+            cx.filtering = false;
+            is_taken
+        };
+        if let Some(summary) = &mut self.summary {
+            if project(&mut summary.arriving) {
+                let output = summary.arrive(plan, &mut self.groups, cx);
+                plan.publish_any(output, cx);
+            }
+        } else if let Some((recognizer, recognize)) = self.recognizer.as_mut().zip(plan.recognize.as_ref())
+            && project(recognizer.tested_row(recognize))
+        {
+            let mut matches = Events::new();
+            recognizer.test(recognize, cx, &mut matches);
+            if !matches.is_empty() {
+                self.process(plan, &mut Delta { new: matches, ..Delta::default() }, cx);
+            }
         }
+    }
+
+    #[inline]
+    pub fn prefetch_key(&self, key: impl FnOnce() -> Value) {
+        match &self.recognizer {
+            Some(recognizer) => recognizer.prefetch_key(key),
+            None => self.groups.all().prefetch_key(key),
+        }
+    }
+
+    #[inline]
+    pub fn prefetch_parts(&self) {
+        self.summary.as_deref().into_iter().for_each(prefetch::item);
+        self.groups.all().prefetch(0);
+    }
+
+    #[inline]
+    pub fn prefetch_window(&self) {
+        self.summary.iter().for_each(|summary| summary.prefetch());
     }
 
     /// The changes of all the streams of a join.

@@ -233,21 +233,25 @@ impl Output {
         self.new.append(&mut later.new);
         self.old.append(&mut later.old);
     }
+}
 
-    /// Sorts, limits, and removes repeats from, the insert and the remove stream.
-    pub fn finish(self, plan: &Results, env: &Env<'_>) -> [Events; 2] {
-        let [offset, limit] =
-            [&plan.offset, &plan.limit].map(|count| count.as_ref().and_then(|count| count.eval(env).as_index()));
-        [self.new, self.old].map(|mut made| {
-            if !plan.order.is_empty() {
-                made.sort_by(|a, b| a.order.cmp(&b.order));
-            }
-            let mut seen = foldhash::HashSet::default();
-            let rows =
-                made.into_iter().skip(offset.unwrap_or(0)).take(limit.unwrap_or(usize::MAX)).map(|made| made.row);
-            rows.filter(|row| !plan.distinct || seen.insert(row.clone())).collect()
-        })
+/// Sorts and limits the rows of the insert or the remove stream, and removes repeats.
+#[inline]
+pub(super) fn finished(mut made: Vec<Made>, plan: &Results, env: &Env<'_>) -> Events {
+    if made.is_empty() {
+        return Events::new();
     }
+    let [offset, limit] =
+        [&plan.offset, &plan.limit].map(|count| count.as_ref().and_then(|count| count.eval(env).as_index()));
+    if !plan.order.is_empty() {
+        made.sort_by(|a, b| a.order.cmp(&b.order));
+    }
+    let rows = made.into_iter().skip(offset.unwrap_or(0)).take(limit.unwrap_or(usize::MAX)).map(|made| made.row);
+    if !plan.distinct {
+        return rows.collect();
+    }
+    let mut seen = foldhash::HashSet::default();
+    rows.filter(|row| seen.insert(row.clone())).collect()
 }
 
 /// The rows of a select that runs once over these events.
@@ -256,7 +260,5 @@ pub(in crate::engine) fn once(plan: &Results, events: &[Value], width: usize, en
     if plan.kind != Kind::Plain {
         events.chunks(width).for_each(|streams| groups.apply(&plan.aggregation, true, &env.on(streams)));
     }
-    let [rows, _] =
-        Output { new: Maker { plan, groups: &groups, env }.standing(events, width), old: Vec::new() }.finish(plan, env);
-    rows
+    finished(Maker { plan, groups: &groups, env }.standing(events, width), plan, env)
 }

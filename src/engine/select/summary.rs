@@ -7,20 +7,20 @@ use serde::{Deserialize, Serialize};
 
 use super::results::{Made, Output, make};
 use crate::engine::NEVER;
-use crate::engine::collections::{Fifo, Id};
+use crate::engine::collections::{Fifo, Id, prefetch};
 use crate::engine::commons::Cx;
-use crate::engine::feed::project;
+use crate::engine::feed::refill;
 use crate::engine::groups::Groups;
 use crate::engine::window::{BatchClock, period_of, size_of};
 use crate::expr::calendar::Period;
-use crate::expr::{Env, Row, Value};
-use crate::plan::model::{Batch, Plan, ResultKind, Select, Window};
+use crate::expr::{Env, Value};
+use crate::plan::model::{Batch, ResultKind, Select, Window};
 
 #[derive(Serialize, Deserialize)]
 pub(super) struct Summary {
     /// The event that is arriving. Its row is used again for the next, unless something has kept it.
     #[serde(skip)]
-    arriving: Value,
+    pub arriving: Value,
     window: Kept,
 }
 
@@ -56,17 +56,6 @@ struct Tumbling {
     released: Vec<(Id, Value)>,
 }
 
-/// A row of this width that nothing else holds.
-#[inline]
-fn refill(event: &mut Value, width: usize, fill: impl FnOnce(&mut [Value])) {
-    if event.is_null() {
-        *event = Row::bare(std::iter::repeat_n(Value::Null, width)).into();
-    }
-    if let Value::Event(row) = event {
-        row.refill(fill);
-    }
-}
-
 #[inline]
 fn row_of(select: &Select, groups: &Groups, group: Option<Id>, env: &Env<'_>) -> Option<Made> {
     groups.reading(&select.results.aggregation, group, env, |env| make(&select.results, env))
@@ -100,25 +89,14 @@ impl Summary {
         }
     }
 
-    /// Makes the event in `env` the arriving one, if it passes the stream's filter.
     #[inline]
-    pub fn project(&mut self, env: &Env<'_>, plan: &Plan) -> bool {
-        let projection = &plan.projections[plan.feeds[0].projection];
-        if !env.passes(&plan.feeds[0].condition) {
-            return false;
+    pub fn prefetch(&self) {
+        self.arriving.as_row().into_iter().for_each(|row| prefetch::line(row.address()));
+        if let Kept::Sliding(window) = &self.window {
+            window.leaving.as_row().into_iter().for_each(|row| prefetch::line(row.address()));
+            window.entries.prefetch_ends();
+            window.values.prefetch_ends();
         }
-        if projection.extract.is_some() {
-            self.arriving = project(projection, env).into();
-            return !self.arriving.is_null();
-        }
-        refill(&mut self.arriving, projection.slots.len(), |values| {
-            values.iter_mut().zip(&projection.slots).for_each(|(value, slot)| *value = slot.eval(env))
-        });
-        true
-    }
-
-    pub fn hold(&mut self, event: Value) {
-        self.arriving = event;
     }
 
     #[inline]
@@ -201,6 +179,8 @@ impl Sliding {
                 group.and_then(|id| std::mem::replace(&mut groups.group(id).touched, place + 1).checked_sub(1));
             self.firsts.push(earlier.map_or(place, |earlier| self.firsts[earlier as usize]));
         }
+        let next = self.entries.iter().skip(self.firsts.len()).take(self.firsts.len().min(64));
+        next.filter_map(|&(_, group)| group).for_each(|id| groups.all().prefetch(id));
         let mut rows = Vec::new();
         for place in 0..self.firsts.len() {
             if let Some(id) = self.pop(select, groups, cx).filter(|&id| groups.group(id).touched as usize == place + 1)

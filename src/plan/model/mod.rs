@@ -122,6 +122,8 @@ pub(crate) struct Select {
     pub summary: Option<Summary>,
     /// Nothing shows when its windows let events go, so that can wait for the next event.
     pub expires_unseen: bool,
+    /// It keeps few of its events, so each is written over the row of the one before.
+    pub reuses_rows: bool,
     pub condition: Option<Expr>,
     pub results: Results,
     pub rate: Option<OutputRate>,
