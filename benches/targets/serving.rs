@@ -75,9 +75,9 @@ pub fn udp_to_subscriber() {
         for number in 0..LINES {
             std::thread::sleep(Duration::from_micros(number * MICROS_APART).saturating_sub(began.elapsed()));
             let line = match number % 100 {
-                0 => format!("<30>web01 probe: {}", began.elapsed().as_micros()),
+                0 => format!("<30>1 - web01 probe - - - {}", began.elapsed().as_micros()),
                 _ => format!(
-                    "<38>web01 sshd[7]: Connection closed by 192.0.2.{} port {} [preauth]",
+                    "<38>1 - web01 sshd 7 - - Connection closed by 192.0.2.{} port {} [preauth]",
                     number % 250,
                     number % 60_000
                 ),

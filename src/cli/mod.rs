@@ -1,6 +1,8 @@
 //! The `espial` command.
 
 mod check;
+#[cfg(target_os = "linux")]
+mod huge_pages;
 mod output;
 mod run;
 mod serve;

@@ -52,11 +52,15 @@ pub fn run(args: Args) -> ExitCode {
     // Connections must not use up the files that the journal needs, and the soft limit is often 1,024.
     let open_files = getrlimit(Resource::Nofile);
     setrlimit(Resource::Nofile, Rlimit { current: open_files.maximum, ..open_files }).ok();
+    #[cfg(target_os = "linux")]
+    let huge_pages = super::huge_pages::postpone();
     let workers = std::thread::available_parallelism().map_or(1, |count| count.get().min(8));
     let executor = match tokio::runtime::Builder::new_multi_thread().worker_threads(workers).enable_all().build() {
         Ok(executor) => executor,
         Err(error) => return fail([format!("cannot start: {error}")]),
     };
+    #[cfg(target_os = "linux")]
+    executor.spawn(huge_pages);
     let outcome = executor.block_on(serve(&args));
     // Threads of sinks that are stuck still use it.
     std::mem::forget(executor);

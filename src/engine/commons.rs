@@ -46,8 +46,8 @@ impl<T> Partitioned<T> {
     }
 
     #[inline]
-    pub fn prefetch_first(&self) {
-        self.0.first().into_iter().for_each(super::collections::prefetch::item);
+    pub fn prefetch(&self, slot: Id) {
+        self.0.get(slot as usize).into_iter().for_each(super::collections::prefetch::item);
     }
 
     pub fn insert(&mut self, slot: Id, item: T) {

@@ -186,7 +186,7 @@ impl Engine {
             self.commons = Commons::default();
             (self.commons.now, self.commons.step, self.commons.state_cap) = (now, step, state_cap);
             self.commons.outbox = old.outbox.renumbered(&old.catalog);
-            (self.modules, self.statements, self.members, self.context_owners) = Default::default();
+            (self.modules, self.statements, self.forms, self.members, self.context_owners) = Default::default();
         }
         self.routes.clear();
         self.commons.catalog = blueprint.catalog;
@@ -252,7 +252,8 @@ impl Engine {
             let deadline = instance.deadline(&plan, commons);
             commons.alarms.set(number, instance.partition, deadline);
         }
-        self.statements.push(Statement::new(plan, self.modules.len() - 1, saved.statement));
+        let model = plan.form().map_or(&plan, |form| self.forms.entry(form).or_insert_with(|| plan.clone())).clone();
+        self.statements.push(Statement::new(plan, model, self.modules.len() - 1, saved.statement));
     }
 
     fn start(&mut self, number: usize) {

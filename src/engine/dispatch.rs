@@ -100,7 +100,7 @@ impl Engine {
     }
 
     fn give(&mut self, number: usize, ports: &[u32], event: Event<'_>) {
-        let Statement { plan, state, .. } = &mut self.statements[number];
+        let Statement { model: plan, state, .. } = &mut self.statements[number];
         state.events_in += 1;
         match (&plan.body, event.data) {
             _ if plan.context.is_some() => self.give_to_partitions(number, ports, event.data),

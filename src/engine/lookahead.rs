@@ -1,12 +1,16 @@
 //! Fetches the memory that the next few events will need, so that their cache misses overlap. It changes no answer.
 
+use smallvec::SmallVec;
+
 use super::Engine;
-use super::collections::prefetch;
+use super::collections::{Id, prefetch};
+use super::feed::FeedState;
 use super::routing::{Hit, Routes};
 use super::statement::Statement;
+use super::window::WindowState;
 use crate::expr::arrays::Columns;
-use crate::expr::{Expr, Field};
-use crate::plan::model::{Body, Origin, Plan};
+use crate::expr::{Expr, Field, Input, Value};
+use crate::plan::model::{Body, Origin, Plan, Window};
 
 /// How many hits are prepared for at once.
 pub(super) const AHEAD: usize = 32;
@@ -22,12 +26,15 @@ pub(super) struct Footprint {
     plan: Box<[usize]>,
     /// The field of an event that picks its group or its partition of rows.
     key: Option<Field>,
+    /// An event picks a partition of its context by a key.
+    is_partitioned: bool,
 }
 
 impl Footprint {
-    pub fn of(plan: &Plan) -> Footprint {
+    pub fn of(plan: &Plan, is_own_model: bool) -> Footprint {
         let (Body::Select(select), [feed], None) = (&plan.body, &plan.feeds[..], plan.context) else {
-            return Footprint::default();
+            let is_partitioned = plan.context.is_some() && plan.ports.iter().any(|port| !port.partition_key.is_empty());
+            return Footprint { is_partitioned, ..Footprint::default() };
         };
         let Some(projection) = plan.projections.get(feed.projection) else { return Footprint::default() };
         let (results, groupings) = (&select.results, &select.results.aggregation.groupings);
@@ -41,20 +48,23 @@ impl Footprint {
         }
         lines.sort_unstable();
         lines.dedup();
-        lines.truncate(MOST_LINES);
-        let keys =
-            select.recognize.as_ref().map(|plan| &plan.partition_by).or(groupings.first().map(|first| &first.keys));
+        lines.truncate(if is_own_model { MOST_LINES } else { 0 });
+        let keys = match (&select.recognize, &feed.window) {
+            (Some(recognize), _) => Some(&recognize.partition_by),
+            (_, Some(Window::Grouped(keys, ..))) => Some(keys),
+            _ => groupings.first().map(|first| &first.keys),
+        };
         let key = match (keys.map(Vec::as_slice), &feed.origin) {
             (Some([Expr::Slot(0, slot)]), Origin::Events) if let Expr::Input(field) = &projection.slots[*slot] => {
                 Some(field.clone()).filter(|field| !field.is_dynamic())
             }
             _ => None,
         };
-        Footprint { plan: lines.into(), key }
+        Footprint { plan: lines.into(), key, is_partitioned: false }
     }
 
     pub fn has_key(&self) -> bool {
-        self.key.is_some()
+        self.key.is_some() || self.is_partitioned
     }
 }
 
@@ -64,41 +74,54 @@ impl Engine {
         if routes.targets.len() >= MANY_PORTS {
             return self.fetch_statements(routes, hits);
         }
+        let mut partitions = SmallVec::<[(&Statement, Id); AHEAD]>::new();
         for &hit in hits.iter().filter(|_| routes.has_keys) {
-            let statement = &self.statements[routes.targets[hit as u32 as usize].statement as usize];
+            let (target, row) = (routes.targets[hit as u32 as usize], (hit >> 32) as usize);
+            let statement = &self.statements[target.statement as usize];
             if let (Some(field), Some(instance)) = (&statement.footprint.key, statement.state.instances.get(0)) {
-                instance.select.prefetch_key(|| batch.column(field).get((hit >> 32) as usize));
+                let key = || batch.column(field).get(row);
+                instance.select.prefetch_key(key);
+                if let [FeedState { window: Some(WindowState::Grouped(windows)), .. }] = &instance.feeds[..] {
+                    windows.prefetch_key(key);
+                }
+            } else if statement.footprint.is_partitioned {
+                let slot = statement.slots(target.port, Input::Cell(batch, row)).next();
+                partitions.extend(slot.map(|slot| (statement, slot)));
             }
         }
+        fetch_instances(&partitions);
     }
 
-    /// Each pass follows the pointers in what the pass before has fetched.
     fn fetch_statements(&self, routes: &Routes, hits: &[Hit]) {
-        let targets = || hits.iter().map(|&hit| routes.targets[hit as u32 as usize]);
-        for target in targets() {
+        let mut running = SmallVec::<[(&Statement, Id); AHEAD]>::new();
+        for target in hits.iter().map(|&hit| routes.targets[hit as u32 as usize]) {
             let statement = &self.statements[target.statement as usize];
-            if target.is_columnar {
-                prefetch::item(&statement.state.events_in)
-            } else {
-                prefetch::item(statement)
-            }
             prefetch::item(self.commons.outbox.count(target.statement as usize));
+            if target.is_columnar {
+                prefetch::item(&statement.state.events_in);
+            } else {
+                prefetch::item(statement);
+                running.push((statement, 0));
+            }
         }
-        let statements =
-            || targets().filter(|target| !target.is_columnar).map(|target| &self.statements[target.statement as usize]);
-        for Statement { footprint, state, .. } in statements() {
-            prefetch::item(&footprint.plan[..]);
-            state.instances.prefetch_first();
-        }
-        for Statement { footprint, state, .. } in statements() {
-            footprint.plan.iter().copied().for_each(prefetch::line);
-            state.instances.get(0).into_iter().for_each(prefetch::item);
-        }
-        let instances = || statements().filter_map(|statement| statement.state.instances.get(0));
-        for instance in instances() {
-            prefetch::item(&instance.feeds[..]);
-            instance.select.prefetch_parts();
-        }
-        instances().for_each(|instance| instance.select.prefetch_window());
+        running.iter().for_each(|(statement, _)| prefetch::item(&statement.footprint.plan[..]));
+        fetch_instances(&running);
+        running.iter().flat_map(|(statement, _)| &statement.footprint.plan).copied().for_each(prefetch::line);
+    }
+}
+
+/// Each pass follows the pointers in what the pass before has fetched.
+fn fetch_instances(slots: &[(&Statement, Id)]) {
+    slots.iter().for_each(|(statement, slot)| statement.state.instances.prefetch(*slot));
+    let instances = || slots.iter().filter_map(|(statement, slot)| statement.state.instances.get(*slot));
+    instances().for_each(prefetch::item);
+    for instance in instances() {
+        prefetch::item(&instance.feeds[..]);
+        prefetch::item(&instance.properties[..]);
+        instance.select.prefetch_parts();
+    }
+    for instance in instances() {
+        instance.properties.iter().filter_map(Value::as_row).for_each(|row| prefetch::line(row.address()));
+        instance.select.prefetch_window();
     }
 }

@@ -46,6 +46,7 @@ pub(crate) use supervision::Suspension;
 
 pub use crate::epl::Diagnostic;
 use crate::plan::catalog::Space;
+use crate::plan::model::Plan;
 
 /// A deadline that never comes.
 const NEVER: i64 = i64::MAX;
@@ -90,6 +91,8 @@ pub struct Engine {
     modules: Vec<deploy::Module>,
     /// In the order of deployment.
     statements: Vec<statement::Statement>,
+    /// The first plan of each [form](Plan::form).
+    forms: foldhash::HashMap<String, Arc<Plan>>,
     /// For each stream, made when its first event comes.
     routes: Vec<Option<Arc<routing::Routes>>>,
     /// For each context, the statement that declared it and those that run in it.
@@ -103,10 +106,10 @@ pub struct Engine {
 impl Engine {
     /// An engine with no modules, whose clock stands at `time`.
     pub fn new(time: i64) -> Engine {
-        let (commons, modules, statements, routes, context_owners, members, outside_step, suspensions) =
+        let (commons, modules, statements, forms, routes, context_owners, members, outside_step, suspensions) =
             Default::default();
         let mut engine =
-            Engine { commons, modules, statements, routes, context_owners, members, outside_step, suspensions };
+            Engine { commons, modules, statements, forms, routes, context_owners, members, outside_step, suspensions };
         engine.commons.now = time;
         engine.commons.state_cap = supervision::DEFAULT_STATE_CAP;
         engine.commons.catalog = crate::plan::built_in();

@@ -16,6 +16,8 @@ use crate::plan::model::{Body, Plan};
 
 pub(super) struct Statement {
     pub plan: Arc<Plan>,
+    /// The plan by which it takes events. Statements that differ only in their ports share one, which stays in the cache.
+    pub model: Arc<Plan>,
     pub module: usize,
     pub state: StatementState,
     /// In a context: for each port, the partitions by the key that an event must have to concern them.
@@ -35,10 +37,17 @@ pub(super) struct StatementState {
 }
 
 impl Statement {
-    pub fn new(plan: Arc<Plan>, module: usize, state: StatementState) -> Statement {
+    pub fn new(plan: Arc<Plan>, model: Arc<Plan>, module: usize, state: StatementState) -> Statement {
         let partitions = plan.ports.iter().filter(|_| plan.context.is_some()).map(|_| Chains::default()).collect();
-        let mut statement =
-            Statement { footprint: Footprint::of(&plan), plan, module, state, partitions, runs: (0, 0) };
+        let mut statement = Statement {
+            footprint: Footprint::of(&plan, Arc::ptr_eq(&plan, &model)),
+            plan,
+            model,
+            module,
+            state,
+            partitions,
+            runs: (0, 0),
+        };
         statement.partitions().into_iter().for_each(|partition| statement.file(partition.slot));
         statement
     }
@@ -94,15 +103,21 @@ impl Statement {
         turns
     }
 
+    /// The slots that are filed under the hash of an event's key.
+    #[inline]
+    pub fn slots(&self, port: u32, event: Input<'_>) -> impl Iterator<Item = Id> {
+        let (env, index) = (Env::new(&Nowhere).reading(event), &self.partitions[port as usize]);
+        index.ids(index.hash(self.plan.ports[port as usize].partition_key.iter().map(|[key, _]| key.eval(&env))))
+    }
+
     /// The partitions that an event may concern through these ports, oldest first, each with its ports.
     pub fn concerned(&self, event: Input<'_>, ports: &[u32], step: u64) -> SmallVec<[(Partition, u32); 4]> {
-        let (env, mut found) = (Env::new(&Nowhere).reading(event), SmallVec::new());
+        let mut found = SmallVec::new();
         for &port in ports {
-            let index = &self.partitions[port as usize];
-            let slots = index
-                .ids(index.hash(self.plan.ports[port as usize].partition_key.iter().map(|[key, _]| key.eval(&env))));
-            let instances =
-                slots.filter_map(|slot| self.state.instances.get(slot)).filter(|instance| instance.born != step);
+            let instances = self
+                .slots(port, event)
+                .filter_map(|slot| self.state.instances.get(slot))
+                .filter(|instance| instance.born != step);
             found.extend(instances.map(|instance| (instance.partition, port)));
         }
         found.sort_unstable();

@@ -1,5 +1,7 @@
 //! Tests of what only the runtime can see: suspensions, weights, and which state a replacement keeps.
 
+use arrow::array::AsArray;
+use arrow::datatypes::Int32Type;
 use espial_connectors::json::Decoder;
 
 use super::Engine;
@@ -110,4 +112,19 @@ fn a_window_keeps_only_the_columns_that_are_read() {
     feed(&mut engine, 900);
     let [narrow, wide] = [0, 1].map(|at| engine.modules()[1].statements[at].state_bytes);
     assert!((900 * 24..900 * 80).contains(&narrow) && wide > 2 * narrow, "{narrow} {wide}");
+}
+
+#[test]
+fn statements_that_share_a_plan_keep_their_own_filters_and_state() {
+    // Enough of them for their state to be fetched ahead.
+    let rule = |n: usize| format!("@name('r{n}') select sum(id) + {} as total from A(k = 'key {n}')#length(2);", n % 3);
+    let mut engine = engine_with(&(1..=600).map(rule).collect::<String>());
+    assert_eq!(engine.forms.len(), 4);
+    feed(&mut engine, 600);
+    let mut totals = Vec::new();
+    for results in engine.take_results().iter().filter(|results| &*results.statements[0] != "sane") {
+        let column = results.rows.column(0).as_primitive::<Int32Type>();
+        totals.extend(results.statements.iter().map(|name| name.to_string()).zip(column.values().iter().copied()));
+    }
+    assert_eq!(totals, Vec::from_iter((1..=600).map(|n| (format!("r{n}"), n + n % 3))));
 }

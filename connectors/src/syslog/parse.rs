@@ -56,11 +56,20 @@ fn traditional(text: &str) -> Line<'_> {
     let (host, rest) = if has_host { (Some(unbracketed(word)), after) } else { (None, rest) };
     let rest = after_colon(rest);
     // A relay puts its own header before the device's. Its stamp is kept, and the name the device gives itself.
-    let line = match cisco::parse(rest).filter(|line| line.mnemonic.is_some()) {
+    let relayed = may_hold_header(rest).then(|| cisco::parse(rest)).flatten();
+    let line = match relayed.filter(|line| line.mnemonic.is_some()) {
         Some(line) => Line { relayed: true, ..line },
         None => with_vendor_header(tagged(rest)),
     };
     Line { stamp: Some(stamp), host: line.host.or(host), relayed: line.relayed || line.has_pairs, ..line }
+}
+
+/// A device's header has a time of day, or else is followed by a `%`. Most messages have neither.
+fn may_hold_header(text: &str) -> bool {
+    let bytes = text.as_bytes();
+    let is_digit = |at: usize| bytes.get(at).is_some_and(u8::is_ascii_digit);
+    memchr::memchr2_iter(b':', b'%', bytes)
+        .any(|at| bytes[at] == b'%' || (is_digit(at.wrapping_sub(1)) && is_digit(at + 1)))
 }
 
 /// Where a Cisco device has no name to give, the colon stays.
@@ -144,6 +153,9 @@ fn with_vendor_header(line: Line<'_>) -> Line<'_> {
     let text = line.message.trim_ascii_start();
     if fortinet::has_pairs(text) {
         return fortinet::with_header(line);
+    }
+    if !may_hold_header(text) {
+        return with_mnemonic(line);
     }
     let inner = match stamp::read(text) {
         Some((_, rest)) => Some(with_mnemonic(tagged(rest.trim_start_matches([' ', ':'])))),

@@ -29,6 +29,11 @@ impl Grouped {
         self.groups.get(key).map(|(_, window)| window)
     }
 
+    #[inline]
+    pub fn prefetch_key(&self, key: impl FnOnce() -> Value) {
+        self.groups.prefetch_key(key);
+    }
+
     pub fn deadline(&self) -> i64 {
         self.deadlines.first().map_or(NEVER, |&(due, ..)| due)
     }

@@ -7,6 +7,7 @@ use crate::expr::calendar::Duration;
 use crate::expr::regex::Regex;
 use crate::expr::{Expr, Shape, Type};
 
+#[derive(Debug)]
 pub(crate) struct Feed {
     pub origin: Origin,
     /// The part of the filter that reads more than the event.
@@ -16,6 +17,7 @@ pub(crate) struct Feed {
     pub window: Option<Window>,
 }
 
+#[derive(Debug)]
 pub(crate) enum Origin {
     Events,
     /// A named window's arrivals and departures.
@@ -26,7 +28,7 @@ pub(crate) enum Origin {
 }
 
 /// Turns an arriving event into the row that a statement keeps: only what something later reads.
-#[derive(Default)]
+#[derive(Default, Debug)]
 pub(crate) struct Projection {
     /// Its groups are the streams that the slots read.
     pub extract: Option<Extract>,
@@ -35,6 +37,7 @@ pub(crate) struct Projection {
     pub priors: Vec<(usize, usize)>,
 }
 
+#[derive(Debug)]
 pub(crate) struct Extract {
     pub text: Expr,
     pub regex: Arc<Regex>,
@@ -42,6 +45,7 @@ pub(crate) struct Extract {
 }
 
 /// One step into an event's nested events. Its expressions read the event as stream 0 and each step's as the next.
+#[derive(Debug)]
 pub(crate) struct Contained {
     pub events: Expr,
     pub condition: Option<Expr>,
@@ -50,6 +54,7 @@ pub(crate) struct Contained {
 }
 
 /// Expressions of an event read it as stream 0. Sizes and periods are evaluated once, when the window is made.
+#[derive(Debug)]
 pub(crate) enum Window {
     KeepAll,
     Length(Expr),
@@ -83,12 +88,13 @@ pub(crate) enum Window {
 
 /// The condition of `expr` or `expr_batch`. Its streams are the event, the oldest and newest events,
 /// the count, the expired count, and the oldest and newest arrival times.
+#[derive(Debug)]
 pub(crate) struct WindowCondition {
     pub condition: Expr,
     pub aggregation: Aggregation,
 }
 
-#[derive(Default)]
+#[derive(Default, Debug)]
 pub(crate) struct Batch {
     pub size: Option<Expr>,
     pub period: Option<Duration>,
@@ -102,6 +108,7 @@ pub(crate) struct Batch {
     pub start_eager: bool,
 }
 
+#[derive(Debug)]
 pub(crate) struct Statistics {
     pub kind: Statistic,
     pub inputs: Vec<Expr>,
@@ -114,7 +121,7 @@ pub(crate) struct Statistics {
     pub then: Option<Box<Window>>,
 }
 
-#[derive(Clone, Copy, PartialEq, Eq)]
+#[derive(Clone, Copy, PartialEq, Eq, Debug)]
 pub(crate) enum Statistic {
     Size,
     Univariate,

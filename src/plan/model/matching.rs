@@ -7,7 +7,7 @@ use crate::expr::calendar::Duration;
 use crate::expr::crontab::Crontab;
 
 /// Its expressions read the tags as streams.
-#[derive(Default)]
+#[derive(Default, Debug)]
 pub(crate) struct Pattern {
     /// The root is last.
     pub nodes: Vec<Node>,
@@ -16,6 +16,7 @@ pub(crate) struct Pattern {
     pub discard_partials: bool,
 }
 
+#[derive(Debug)]
 pub(crate) enum Node {
     Wait(Wait),
     Every {
@@ -46,6 +47,7 @@ pub(crate) enum Node {
 
 /// Waits for an event, for a time, or for whichever comes first. The two commonest combinations,
 /// `B where timer:within(…)` and `timer:interval(…) and not B`, are thus one node each.
+#[derive(Debug)]
 pub(crate) struct Wait {
     pub filter: Option<usize>,
     pub timer: Option<Timer>,
@@ -55,13 +57,14 @@ pub(crate) struct Wait {
     pub stays: bool,
 }
 
-#[derive(Clone)]
+#[derive(Clone, Debug)]
 pub(crate) enum Timer {
     After(Duration),
     At(Vec<Crontab>),
     Schedule { iso: Option<Expr>, date: Option<Expr>, period: Option<Duration>, repetitions: Option<Expr> },
 }
 
+#[derive(Debug)]
 pub(crate) struct PatternFilter {
     /// Pairs of an event's value and a waiting match's, by which the waiting matches are indexed.
     pub key: Vec<[Expr; 2]>,
@@ -75,19 +78,21 @@ pub(crate) struct PatternFilter {
 }
 
 /// A value of the waiting match, and the least and the most that an event lets it be.
+#[derive(Debug)]
 pub(crate) struct Range {
     pub value: Expr,
     pub low: Option<Expr>,
     pub high: Option<Expr>,
 }
 
-#[derive(Clone, Copy)]
+#[derive(Clone, Copy, Debug)]
 pub(crate) enum Capture {
     Whole,
     Projected(usize),
 }
 
 /// In its expressions each variable is a stream. After them come the row being tested and the value of each `prev`.
+#[derive(Debug)]
 pub(crate) struct Recognize {
     pub partition_by: Vec<Expr>,
     pub variables: Vec<RowVariable>,
@@ -103,6 +108,7 @@ pub(crate) struct Recognize {
     pub lookbacks: Vec<(Expr, usize)>,
 }
 
+#[derive(Debug)]
 pub(crate) struct RowVariable {
     pub many: bool,
     pub condition: Option<Expr>,
@@ -110,6 +116,7 @@ pub(crate) struct RowVariable {
     pub reads: Vec<usize>,
 }
 
+#[derive(Debug)]
 pub(crate) struct RowState {
     pub variable: usize,
     pub next: Vec<usize>,

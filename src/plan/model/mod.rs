@@ -39,6 +39,16 @@ pub(crate) struct Plan {
 }
 
 impl Plan {
+    /// For a select of one stream's events, all that decides what it does with an event that has passed its port.
+    pub fn form(&self) -> Option<String> {
+        let (Body::Select(select), [feed @ Feed { origin: Origin::Events, .. }], None) =
+            (&self.body, &self.feeds[..], self.context)
+        else {
+            return None;
+        };
+        self.subqueries.is_empty().then(|| format!("{select:?} {feed:?} {:?} {}", self.projections, self.ports.len()))
+    }
+
     /// The conditions, of windows and of `output when`, that are evaluated again when a variable of theirs is set.
     pub fn watched_conditions<'a>(&'a self, catalog: &'a Catalog) -> Vec<&'a Expr> {
         let feeds = self.feeds.iter().chain(self.subqueries.iter().map(|subquery| &subquery.feed));
@@ -116,6 +126,7 @@ pub(crate) enum Body {
     },
 }
 
+#[derive(Debug)]
 pub(crate) struct Select {
     pub join: Option<Join>,
     pub recognize: Option<Recognize>,
@@ -138,6 +149,7 @@ impl Select {
     }
 }
 
+#[derive(Debug)]
 pub(crate) struct Insert {
     pub target: InsertTarget,
     pub direction: Direction,
@@ -145,7 +157,7 @@ pub(crate) struct Insert {
     pub precedence: Option<Expr>,
 }
 
-#[derive(Clone, Copy, PartialEq, Eq)]
+#[derive(Clone, Copy, PartialEq, Eq, Debug)]
 pub(crate) enum InsertTarget {
     Stream(usize),
     Store(usize),
@@ -162,7 +174,7 @@ pub(crate) struct IndexKey {
 }
 
 /// Narrows a set of rows to those that may meet a condition, which is then checked on each.
-#[derive(Clone, Default)]
+#[derive(Clone, Default, Debug)]
 pub(crate) struct Lookup {
     pub key: IndexKey,
     pub probes: Vec<Expr>,
@@ -172,6 +184,7 @@ pub(crate) struct Lookup {
     pub window_key: Option<Vec<Expr>>,
 }
 
+#[derive(Debug)]
 pub(crate) struct Join {
     /// For each stream, how to find the rest of a combination from one of its events.
     pub routes: Vec<Vec<Step>>,
@@ -179,6 +192,7 @@ pub(crate) struct Join {
     pub unidirectional: Vec<usize>,
 }
 
+#[derive(Debug)]
 pub(crate) struct Step {
     pub stream: usize,
     pub lookup: Lookup,

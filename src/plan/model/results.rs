@@ -8,6 +8,7 @@ use crate::expr::{Expr, Type};
 /// Expressions, each with whether it descends.
 pub(crate) type SortKeys = Vec<(Expr, bool)>;
 
+#[derive(Debug)]
 pub(crate) struct Results {
     pub kind: ResultKind,
     pub aggregation: Aggregation,
@@ -24,7 +25,7 @@ pub(crate) struct Results {
 }
 
 /// Esper's five kinds of query.
-#[derive(Clone, Copy, PartialEq, Eq)]
+#[derive(Clone, Copy, PartialEq, Eq, Debug)]
 pub(crate) enum ResultKind {
     Plain,
     RowForAll,
@@ -33,6 +34,7 @@ pub(crate) enum ResultKind {
     GroupedRowPerEvent,
 }
 
+#[derive(Debug)]
 pub(crate) struct IntoTable {
     pub store: usize,
     pub key: Vec<Expr>,
@@ -40,7 +42,7 @@ pub(crate) struct IntoTable {
     pub aggregates: Vec<(usize, Aggregate)>,
 }
 
-#[derive(Default)]
+#[derive(Default, Debug)]
 pub(crate) struct Aggregation {
     /// The first is the statement's own `group by`; the others come from `group_by:` arguments.
     pub groupings: Vec<Grouping>,
@@ -52,7 +54,7 @@ pub(crate) struct Aggregation {
 }
 
 /// When a group is freed.
-#[derive(Default)]
+#[derive(Default, Debug)]
 pub(crate) enum Reclaim {
     /// When its last event has left.
     #[default]
@@ -65,12 +67,13 @@ pub(crate) enum Reclaim {
     },
 }
 
-#[derive(Default)]
+#[derive(Default, Debug)]
 pub(crate) struct Grouping {
     pub keys: Vec<Expr>,
     pub aggregates: Vec<Aggregate>,
 }
 
+#[derive(Debug)]
 pub(crate) enum Slot {
     Aggregate {
         grouping: usize,
@@ -143,6 +146,7 @@ pub(crate) enum AggregateFunction {
     Leaving,
 }
 
+#[derive(Debug)]
 pub(crate) struct OutputRate {
     pub after: Option<Pace>,
     pub keep: Keep,
@@ -150,6 +154,7 @@ pub(crate) struct OutputRate {
     pub terminated: Option<When>,
 }
 
+#[derive(Debug)]
 pub(crate) enum Pace {
     Period(Duration),
     Events(Expr),
@@ -158,12 +163,14 @@ pub(crate) enum Pace {
 }
 
 /// Its expressions read five streams: the counts of inserts and removes, their totals, and the last output's time.
+#[derive(Debug)]
 pub(crate) struct When {
     pub condition: Option<Expr>,
     pub then: Vec<(usize, Expr)>,
 }
 
 /// A select that only aggregates one time, length or batch window. It keeps no events, just what takes them out again.
+#[derive(Debug)]
 pub(crate) struct Summary {
     /// The slots that are kept for each event of a sliding window.
     pub kept: Vec<usize>,
