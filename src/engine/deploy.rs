@@ -9,7 +9,7 @@ use serde::{Deserialize, Serialize};
 use super::commons::{Commons, Cx, Partition};
 use super::report::Deployment;
 use super::snapshot::SavedState;
-use super::statement::Statement;
+use super::statement::{Statement, StatementState};
 use super::{Engine, Error};
 use crate::epl::{self, Problem, Span};
 use crate::expr::Expr;
@@ -187,16 +187,22 @@ impl Engine {
             (self.commons.now, self.commons.step, self.commons.state_cap) = (now, step, state_cap);
             self.commons.outbox = old.outbox.renumbered(&old.catalog);
             (self.modules, self.statements, self.forms, self.members, self.context_owners) = Default::default();
+(self.named, self.diagnosers) = Default::default();
         }
         self.routes.clear();
         self.commons.catalog = blueprint.catalog;
+self.commons.models.resize_with(self.commons.catalog.models.len(), Default::default);
+// A model may have new rules, and the statements that use it keep their state.
+self.commons.changed_models.extend((0..self.commons.models.len()).filter(|_| !blueprint.heirs.is_empty()));
         let (mut states, mut fresh) = (states.into_iter(), Vec::new());
         for (module, plans) in blueprint.modules {
             self.modules.push(module);
             for plan in plans {
                 let state = states.next().flatten();
                 fresh.extend(state.is_none().then_some(self.statements.len()));
-                self.attach(Arc::new(plan), state.unwrap_or_default());
+                let is_off = plan.starts_off;
+let begun = || SavedState { statement: StatementState { is_off, ..Default::default() }, ..Default::default() };
+self.attach(Arc::new(plan), state.unwrap_or_else(begun));
             }
         }
         self.begin_outside_step();
@@ -252,11 +258,13 @@ impl Engine {
             let deadline = instance.deadline(&plan, commons);
             commons.alarms.set(number, instance.partition, deadline);
         }
-        let model = plan.form().map_or(&plan, |form| self.forms.entry(form).or_insert_with(|| plan.clone())).clone();
+        plan.name.iter().for_each(|name| self.named.entry(name.clone()).or_default().push(number));
+self.diagnosers.extend(plan.model().map(|_| number));
+let model = plan.form().map_or(&plan, |form| self.forms.entry(form).or_insert_with(|| plan.clone())).clone();
         self.statements.push(Statement::new(plan, model, self.modules.len() - 1, saved.statement));
     }
 
-    fn start(&mut self, number: usize) {
+    pub(super) fn start(&mut self, number: usize) {
         let partitions = match self.statements[number].plan.context {
             None => vec![Default::default()],
             Some(context) => self.partitions_of(context),
@@ -313,8 +321,8 @@ fn same_meaning((space, name): &Symbol, old: &Catalog, new: &Catalog) -> bool {
             };
             before.store.is_none() && after.store.is_none() && form(before) == form(after)
         }
-        Space::Variable => {
-            let [before, after] = [&old.variables[before], &new.variables[after]];
+        Space::Model => old.models[before].node.is_some() == new.models[after].node.is_some(),
+Space::Variable => { let [before, after] = [&old.variables[before], &new.variables[after]];
             before.ty == after.ty && before.value == after.value && before.context.is_none() && after.context.is_none()
         }
         _ => false,

@@ -8,9 +8,11 @@ mod commons;
 mod context;
 mod delta;
 mod deploy;
+mod diagnosis;
 mod dispatch;
 mod feed;
 mod fill;
+mod graph;
 mod groups;
 mod instance;
 mod intake;
@@ -29,6 +31,7 @@ mod statement;
 mod store;
 mod subquery;
 mod supervision;
+mod switches;
 #[cfg(test)]
 mod tests;
 mod trigger;
@@ -93,6 +96,10 @@ pub struct Engine {
     statements: Vec<statement::Statement>,
     /// The first plan of each [form](Plan::form).
     forms: foldhash::HashMap<String, Arc<Plan>>,
+/// The statements of each name.
+named: foldhash::HashMap<Arc<str>, Vec<usize>>,
+/// The statements that diagnose.
+diagnosers: Vec<usize>,
     /// For each stream, made when its first event comes.
     routes: Vec<Option<Arc<routing::Routes>>>,
     /// For each context, the statement that declared it and those that run in it.
@@ -108,8 +115,9 @@ impl Engine {
     pub fn new(time: i64) -> Engine {
         let (commons, modules, statements, forms, routes, context_owners, members, outside_step, suspensions) =
             Default::default();
-        let mut engine =
-            Engine { commons, modules, statements, forms, routes, context_owners, members, outside_step, suspensions };
+        let (named, diagnosers) = Default::default();
+let mut engine =
+            Engine { named, diagnosers, commons, modules, statements, forms, routes, context_owners, members, outside_step, suspensions };
         engine.commons.now = time;
         engine.commons.state_cap = supervision::DEFAULT_STATE_CAP;
         engine.commons.catalog = crate::plan::built_in();

@@ -34,6 +34,7 @@ pub(crate) struct StatementReport {
     pub rows_out: u64,
     pub state_bytes: usize,
     pub suspended: Option<String>,
+pub is_off: bool,
 }
 
 impl Deployment {
@@ -76,7 +77,8 @@ impl Engine {
                 Deployment::new(module, own.map(|statement| (&*statement.plan, false)), &self.commons.catalog);
             for (report, number) in deployment.statements.iter_mut().zip(first..) {
                 let state = &self.statements[number].state;
-                (report.events_in, report.suspended) = (state.events_in, state.suspended.clone());
+                report.is_off = state.is_off;
+(report.events_in, report.suspended) = (state.events_in, state.suspended.clone());
                 (report.rows_out, report.state_bytes) = (*self.commons.outbox.count(number), self.state_bytes(number));
             }
             deployment

@@ -58,7 +58,10 @@ impl Engine {
         failure.into_iter().for_each(|reason| self.suspend(number, reason));
     }
 
-    pub(super) fn state_bytes(&self, number: usize) -> usize {
+    /// Stops a loop that does not pass through `insert into`.
+pub(super) fn limit_runs(&mut self, number: usize, reason: &str) { if self.statements[number].runs.1 > MAX_LOOP { self.suspend(number, reason); } }
+
+pub(super) fn state_bytes(&self, number: usize) -> usize {
         weigh(&self.saved_state(number))
     }
 

@@ -28,7 +28,9 @@ pub(crate) trait World {
     fn table(&self, _id: usize, _look: Look, _key: &[Value]) -> Value {
         Value::Null
     }
-    /// The row, the list of rows or the count that a `prev` function means.
+    fn graph(&self, _question: &super::graph::Question, _args: &[Value]) -> Value { Value::Null }
+
+/// The row, the list of rows or the count that a `prev` function means.
     fn previous(&self, _kind: Previous, _stream: usize, _current: &Row, _offset: usize, _env: &Env<'_>) -> Value {
         Value::Null
     }
@@ -257,7 +259,8 @@ impl Expr {
             Expr::Now => env.world.now().into(),
             Expr::Inserting => env.inserting.into(),
             Expr::Subquery(id, sought) => env.world.subquery(*id, sought.as_ref().map(|value| value.eval(env)), env),
-            Expr::Table(id, look, key) => env.world.table(*id, *look, &values(key)),
+            Expr::Graph(question, args) => env.world.graph(question, &values(args)),
+Expr::Table(id, look, key) => env.world.table(*id, *look, &values(key)),
             Expr::Previous { kind, stream, offset, value } => previous(*kind, *stream, offset, value, env).into(),
             Expr::Case(parts) => {
                 let chosen = parts.chunks(2).find(|arm| arm.len() == 1 || arm[0].holds(env));

@@ -34,6 +34,7 @@ pub(crate) enum Expr {
     /// A subquery, with the value that `in` looks for.
     Subquery(usize, Option<Box<Expr>>),
     Table(usize, Look, Vec<Expr>),
+Graph(Arc<super::graph::Question>, Vec<Expr>),
     Previous {
         kind: Previous,
         stream: usize,
@@ -186,7 +187,7 @@ impl Expr {
             E::Previous { offset, value, .. } => vec![offset, value],
             E::Compare(_, pair) | E::Arithmetic(_, pair) => pair.iter().collect(),
             E::And(parts) | E::Or(parts) | E::Case(parts) | E::Coalesce(parts) => parts.iter().collect(),
-            E::New(_, parts) | E::Call(_, parts) | E::Library(_, parts) | E::Table(_, _, parts) => {
+            E::New(_, parts) | E::Call(_, parts) | E::Library(_, parts) | E::Table(_, _, parts) | E::Graph(_, parts) => {
                 parts.iter().collect()
             }
             E::Enumerate(method) => method.parts().collect(),
@@ -221,7 +222,7 @@ impl Expr {
             // A subquery may be correlated with anything.
             Expr::Subquery(..) => *reads = Reads { input: true, streams: !0, state: true, subquery: true, ..*reads },
             Expr::Variable(_) | Expr::Now | Expr::Inserting | Expr::Aggregate(_) => reads.state = true,
-            Expr::Table(..) | Expr::Previous { .. } => reads.state = true,
+            Expr::Table(..) | Expr::Graph(..) | Expr::Previous { .. } => reads.state = true,
             _ => {}
         }
         self.children().into_iter().for_each(|child| child.gather(reads, bound));

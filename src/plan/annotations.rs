@@ -37,9 +37,10 @@ pub(super) fn read(annotations: &[ast::Annotation]) -> Result<(Option<Arc<str>>,
             ("priority", [ExprKind::Int(level)]) => priority = Some(*level),
             ("priority", _) => refuse!(kind.span, "@Priority takes one whole number"),
             ("drop", _) => drops = true,
+("off", []) => {}
             _ if IGNORED_ANNOTATIONS.iter().any(|known| kind.is(known)) => {}
             _ => {
-                let known = IGNORED_ANNOTATIONS.into_iter().chain(["name", "Priority", "Drop"]);
+                let known = IGNORED_ANNOTATIONS.into_iter().chain(["name", "Priority", "Drop", "Off"]);
                 return Err(
                     Problem::new(kind.span, format!("no annotation is named `{kind}`")).suggest(&kind.text, known)
                 );

@@ -15,12 +15,11 @@ pub(crate) enum Space {
     Variable,
     Context,
     Expression,
-    Index,
-}
+    Index, Model, }
 
 impl Space {
     fn noun(self) -> &'static str {
-        ["event type", "table", "variable", "context", "expression", "index"][self as usize]
+        ["event type", "table", "variable", "context", "expression", "index", "model"][self as usize]
     }
 }
 
@@ -35,6 +34,9 @@ pub(crate) struct Catalog {
     pub variables: Vec<Arc<Variable>>,
     pub contexts: Vec<Arc<Context>>,
     pub expressions: Vec<Arc<Declared>>,
+pub models: Vec<Arc<super::model::Model>>,
+/// The names of the statements that can be switched off and on.
+pub switchable: std::collections::BTreeSet<Arc<str>>,
 }
 
 #[derive(Clone)]

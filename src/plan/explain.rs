@@ -161,7 +161,8 @@ impl Notes {
                         None,
                     );
                 }
-                Trigger::Set(_) => notes.add("sets variables", None),
+                Trigger::Switch(switch) => notes.add(format!("switches `{}`", switch.statement), None),
+Trigger::Set(_) => notes.add("sets variables", None),
                 Trigger::Split { branches, .. } => {
                     notes.add(format!("splits into {} branch(es)", branches.len()), None)
                 }
@@ -223,7 +224,9 @@ impl Notes {
             );
         }
         self.results(&select.results, windowed && select.recognize.is_none());
-        if select.rate.is_some() {
+        if select.diagnose.is_some() { self.add("diagnoses each incident among the symptoms in its window", None); }
+if select.lasting.is_some() { self.add("holds a row for each group whose condition is true", None); }
+if select.rate.is_some() {
             self.add("holds rows back until its next output", None);
         }
     }

@@ -4,8 +4,10 @@ mod aggregates;
 mod annotations;
 mod bind;
 pub(crate) mod catalog;
+mod causes;
 mod context;
 mod create;
+mod diagnose;
 mod explain;
 mod feed;
 mod insert;
@@ -54,11 +56,26 @@ pub(crate) fn module(text: &str, catalog: &mut Catalog) -> Result<Vec<Plan>> {
         }
         Ok(plan)
     };
-    epl::parse_module(text)?.iter().map(plan).collect()
+    let plans: Vec<Plan> = epl::parse_module(text)?.iter().map(plan).collect::<Result<_>>()?;
+// A module's statements may switch one another, in any order.
+catalog.switchable.extend(plans.iter().filter(|plan| plan.is_switchable()).filter_map(|plan| plan.name.clone()));
+plans.iter().try_for_each(|plan| check_switch(plan, catalog))?;
+Ok(plans)
 }
 
 pub(crate) fn query(text: &str, catalog: &Catalog) -> Result<Plan> {
-    Planner::new(&mut catalog.clone(), &epl::parse_query(text)?, true).plan()
+    let plan = Planner::new(&mut catalog.clone(), &epl::parse_query(text)?, true).plan()?;
+check_switch(&plan, catalog).map(|()| plan) }
+
+fn check_switch(plan: &Plan, catalog: &Catalog) -> Result<()> {
+ match &plan.body {
+  Body::Trigger(trigger) if let model::Trigger::Switch(ast::Switch { statement, .. }) = &**trigger && !catalog.switchable.contains(&*statement.text) => {
+    let problem = Problem::new(statement.span, format!("no statement that can be switched is named `{statement}`"));
+    Err(problem.suggest(&statement.text, catalog.switchable.iter().map(|name| &**name)))
+  }
+  _ if plan.starts_off && !(plan.is_switchable() && plan.name.is_some()) => Err(Problem::new(plan.span, "@Off is for a statement that has a @name and declares nothing")),
+  _ => Ok(()),
+ }
 }
 
 /// The plan of one statement, while it is being made.
@@ -137,8 +154,7 @@ impl<'a> Planner<'a> {
             name,
             span: statement.span,
             priority: priority.unwrap_or(drops.into()),
-            drops,
-            context: self.context,
+            drops, starts_off: statement.annotations.iter().any(|annotation| annotation.name.is("Off")), context: self.context,
             ports: self.ports,
             projections: self.layouts.into_iter().map(|layout| layout.projection).collect(),
             feeds: self.feeds,
@@ -176,7 +192,9 @@ impl<'a> Planner<'a> {
                 self.catalog.expressions.push(Arc::new(declared.clone()));
                 Ok((Body::Declaration, None))
             }
-            B::Delete(target) => self.change(None, &ast::Action::Delete(target.clone())),
+            B::Model(model) => self.model(model),
+B::Switch(switch) => self.change(None, &ast::Action::Switch(switch.clone())),
+B::Delete(target) => self.change(None, &ast::Action::Delete(target.clone())),
             B::Update(update) => self.change(None, &ast::Action::Update(update.clone())),
             B::Values(insert, rows) => self.insert_values(insert, rows),
         }

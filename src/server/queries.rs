@@ -59,7 +59,7 @@ enum StatementState {
     /// After `PUT`.
     Deployed { kept_state: bool },
     /// After `GET`.
-    Running { events_in: u64, rows_out: u64, state_bytes: usize, suspended: Option<String> },
+    Running { events_in: u64, rows_out: u64, state_bytes: usize, suspended: Option<String>, off: bool },
 }
 
 #[derive(Serialize, ToSchema)]
@@ -138,7 +138,7 @@ pub(super) async fn execute(
 
 fn counters(statement: &StatementReport) -> StatementState {
     let StatementReport { events_in, rows_out, state_bytes, .. } = *statement;
-    StatementState::Running { events_in, rows_out, state_bytes, suspended: statement.suspended.clone() }
+    StatementState::Running { events_in, rows_out, state_bytes, suspended: statement.suspended.clone(), off: statement.is_off }
 }
 
 fn module(deployment: Deployment, more: impl Fn(&StatementReport) -> StatementState) -> Module {

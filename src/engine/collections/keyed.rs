@@ -146,7 +146,9 @@ impl<T> Keyed<T> {
         &self.entries[id].0
     }
 
-    pub fn iter(&self) -> impl Iterator<Item = (&Tuple, &T)> {
+    pub fn ids(&self) -> impl Iterator<Item = Id> { self.entries.iter().map(|(id, _)| id) }
+
+pub fn iter(&self) -> impl Iterator<Item = (&Tuple, &T)> {
         self.entries.iter().map(|(_, (key, item))| (key, item))
     }
 }

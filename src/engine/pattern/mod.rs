@@ -14,7 +14,7 @@ pub(super) use self::tags::Tags;
 use self::waiting::Timers;
 use super::collections::{Chains, Id, Identity, Keyed, Link, Ring, Slab};
 use super::commons::Cx;
-use crate::plan::model::Pattern;
+use crate::plan::model::{Pairing, Pattern};
 
 #[derive(Default, Serialize, Deserialize)]
 pub(super) struct Machine {
@@ -73,8 +73,15 @@ pub(super) struct Handle(Id, u64);
 struct Hit {
     instance: Handle,
     tags: Tags,
-    consume: i32,
-}
+    consume: i32, claim: Claim }
+
+/// What a [pairing](Pairing) makes of a hit.
+#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
+enum Claim { Sure,
+/// A newer match has taken its place.
+Displaced,
+/// Only the one with the last filter takes the event.
+Contested(usize) }
 
 /// A machine with what it needs to act.
 struct Run<'a, 'c> {
@@ -116,11 +123,12 @@ impl Machine {
         let mut hits = std::mem::take(&mut self.hits);
         let highest = hits.iter().map(|hit| hit.consume).max().unwrap_or(0);
         let mut run = self.run(plan, cx);
-        for Hit { instance, tags, .. } in hits.drain(..).filter(|hit| hit.consume == highest) {
-            if run.is_alive(instance) {
-                run.event_arrived(instance.0, tags);
-            }
-        }
+        let winner = (plan.pairing == Pairing::Chronicle).then(|| hits.iter().filter(|hit| hit.consume == highest).map(|hit| hit.claim).max()).flatten();
+for Hit { instance, tags, claim, .. } in hits.drain(..).filter(|hit| hit.consume == highest) { match claim {
+ _ if !run.is_alive(instance) => {}
+ Claim::Displaced => run.turn_false(instance.0),
+ Claim::Contested(_) if Some(claim) != winner => {}
+ _ => run.event_arrived(instance.0, tags), } }
         self.hits = hits;
         self.apply_annotations(plan, cx);
     }

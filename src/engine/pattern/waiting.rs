@@ -5,7 +5,7 @@ use std::collections::{BTreeMap, BTreeSet};
 use serde::{Deserialize, Serialize};
 use smallvec::SmallVec;
 
-use super::{Handle, Hit, Instance, Machine, Run, Tags};
+use super::{Claim, Handle, Hit, Instance, Machine, Run, Tags};
 use crate::engine::NEVER;
 use crate::engine::collections::{Chains, Id, Ring, sortable};
 use crate::engine::commons::Cx;
@@ -13,7 +13,7 @@ use crate::engine::feed::{nested_events, project};
 use crate::expr::calendar::Duration;
 use crate::expr::schedule::Schedule;
 use crate::expr::{Env, Expr, Input, Value, World};
-use crate::plan::model::{Capture, Node, Pattern, PatternFilter, Range, Timer, Wait};
+use crate::plan::model::{Pairing, Capture, Node, Pattern, PatternFilter, Range, Timer, Wait};
 
 #[derive(Default, Serialize, Deserialize)]
 pub(super) struct Timers {
@@ -108,7 +108,7 @@ impl Machine {
         }
         let Some(waiting) = &self.waiting else { return };
         let (mut env, wanted) = (cx.env().reading(event), &plan.filters[filter]);
-        let first_hit = self.hits.len();
+        let (first_hit, pairing) = (self.hits.len(), if wanted.cancels { Pairing::All } else { plan.pairing });
         let hash = key_hash(waiting, plan, filter, 0, &env);
         let bounds = wanted
             .indexed_range()
@@ -116,17 +116,14 @@ impl Machine {
         let mut try_instance = |id: Id| {
             let instance = &self.instances[id];
             env.streams = &instance.tags;
-            let Node::Wait(wait) = &plan.nodes[instance.node as usize] else { return };
-            if wait.filter == Some(filter) && env.passes(&wanted.condition) {
+            let Node::Wait(wait) = &plan.nodes[instance.node as usize] else { return false }; let fits = wait.filter == Some(filter) && env.passes(&wanted.condition); if fits {
                 // An event that cancels a wait passes no tags on.
                 let tags = if wait.wants_timer { Tags::default() } else { instance.tags.clone() };
-                self.hits.push(Hit { instance: Handle(id, instance.serial), tags, consume: wanted.consume });
-            }
-        };
+                self.hits.push(Hit { instance: Handle(id, instance.serial), tags, consume: wanted.consume, claim: Claim::Sure }); } fits };
         match bounds {
-            None => waiting.ids(hash).for_each(try_instance),
+            None => _ = waiting.ids(hash).any(|id| try_instance(id) && pairing == Pairing::Chronicle),
             Some(bounds) => {
-                self.ranged.iter().for_each(|ranged| ranged.between(filter, &bounds).for_each(&mut try_instance))
+                self.ranged.iter().for_each(|ranged| ranged.between(filter, &bounds).for_each(|id| _ = try_instance(id)))
             }
         }
         if let (Some(range), hits @ [_, _, ..]) = (&wanted.range, &mut self.hits[first_hit..]) {
@@ -135,8 +132,12 @@ impl Machine {
         if self.hits.len() == first_hit {
             return;
         }
-        let nested =
-            (!wanted.contained.is_empty()).then(|| nested_events(&wanted.contained, event.to_row().into(), &env));
+        if pairing != Pairing::All { self.hits[first_hit..].sort_by_key(|hit| hit.instance.1); }
+match (pairing, &mut self.hits[first_hit..]) {
+ (Pairing::Chronicle, [oldest, ..]) => { oldest.claim = Claim::Contested(filter); self.hits.truncate(first_hit + 1); }
+ (Pairing::Recent, [older @ .., _]) => older.iter_mut().for_each(|hit| hit.claim = Claim::Displaced),
+ _ => {} }
+let nested = (!wanted.contained.is_empty()).then(|| nested_events(&wanted.contained, event.to_row().into(), &env));
         if nested.as_ref().is_some_and(Vec::is_empty) {
             return self.hits.truncate(first_hit);
         }

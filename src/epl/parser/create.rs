@@ -27,7 +27,7 @@ impl Parser<'_> {
             self.index()
         } else if self.eat("context") {
             self.context()
-        } else if self.eat("expression") {
+        } else if self.eat("model") { self.model().map(|model| Body::Model(model.into())) } else if self.eat("expression") {
             self.declared().map(Body::Expression)
         } else if self.sees("variable") || self.sees("constant") || self.sees("const") {
             let constant = self.eat("constant") || self.eat("const");
@@ -41,7 +41,7 @@ impl Parser<'_> {
         } else if self.is(0, "inlined_class") {
             self.unsupported("Java classes are", "use a declared expression or a library function")
         } else {
-            Err(self.expected("schema, window, table, index, variable, context or expression"))
+            Err(self.expected("schema, window, table, index, variable, context, expression or model"))
         }
     }
 

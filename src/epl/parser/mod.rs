@@ -2,6 +2,7 @@
 
 mod context;
 mod create;
+mod diagnosis;
 mod expression;
 mod pattern;
 mod recognize;
@@ -203,9 +204,7 @@ impl<'a> Parser<'a> {
             return Err(self.expected("a name"));
         }
         let name = Name { text: self.written(0).trim_matches('`').to_owned(), span: self.span() };
-        if name.text.is_empty() {
-            refuse!(name.span, "a name cannot be empty");
-        }
+        
         self.at += 1;
         Ok(name)
     }

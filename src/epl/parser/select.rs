@@ -44,7 +44,8 @@ impl Parser<'_> {
             self.streams(&mut select)?;
         }
         select.recognize = self.after("match_recognize", Self::recognize)?;
-        select.condition = self.after("where", Self::expression)?;
+        select.diagnose = self.sees_diagnose().then(|| self.diagnose()).transpose()?.map(Box::new);
+select.condition = self.after("where", Self::expression)?;
         self.closing_clauses(&mut select)?;
         select.span = self.since(start);
         Ok(select)
@@ -75,7 +76,8 @@ impl Parser<'_> {
             select.group_by = self.separated(",", Self::grouping)?;
         }
         select.having = self.after("having", Self::expression)?;
-        select.output = self.after("output", Self::output)?;
+        if select.having.is_some() && !self.is(1, "discrete_delivery") && !self.is(1, "grouped_delivery") { select.lasting = self.after("for", Self::unary)?; }
+select.output = self.after("output", Self::output)?;
         if self.eat("order") {
             self.expect("by")?;
             let key =
@@ -136,8 +138,7 @@ impl Parser<'_> {
         } else {
             Source::Filter(self.filter()?)
         };
-        let mut views = self.views()?;
-        let alias = self.alias()?;
+        let mut views = self.views()?; let alias = if self.sees_diagnose() { None } else { self.alias()? };
         let unidirectional = self.eat("unidirectional");
         views.union |= self.retention();
         Ok(Stream { span: self.since(start), source, views, alias, unidirectional })

@@ -2,12 +2,14 @@
 
 mod dates;
 mod functions;
+mod graphs;
 mod lists;
 mod methods;
 mod names;
 mod operators;
 mod sorted;
 
+pub(super) use graphs::column;
 pub(super) use lists::map_list;
 pub(super) use operators::{arithmetic, invalid_regex};
 

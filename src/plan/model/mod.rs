@@ -1,11 +1,13 @@
 //! The typed plan of a statement: all that the engine needs to run it, and none of its state.
 
+mod causes;
 mod feed;
 mod matching;
 mod results;
 
 use std::sync::Arc;
 
+pub(crate) use causes::*;
 pub(crate) use feed::*;
 pub(crate) use matching::*;
 pub(crate) use results::*;
@@ -22,6 +24,8 @@ pub(crate) struct Plan {
     pub priority: i32,
     /// `@Drop`: statements of lower rank do not see the events that this one takes.
     pub drops: bool,
+/// `@Off`.
+pub starts_off: bool,
     pub context: Option<usize>,
     pub ports: Vec<Port>,
     pub projections: Vec<Projection>,
@@ -39,6 +43,11 @@ pub(crate) struct Plan {
 }
 
 impl Plan {
+pub fn is_switchable(&self) -> bool { matches!(self.body, Body::Select(_) | Body::Columnar(..) | Body::Trigger(_) | Body::Rewrite { .. }) }
+
+/// The model that it diagnoses by.
+pub fn model(&self) -> Option<usize> { if let Body::Select(select) = &self.body { Some(select.diagnose.as_ref()?.model) } else { None } }
+
     /// For a select of one stream's events, all that decides what it does with an event that has passed its port.
     pub fn form(&self) -> Option<String> {
         let (Body::Select(select), [feed @ Feed { origin: Origin::Events, .. }], None) =
@@ -130,6 +139,9 @@ pub(crate) enum Body {
 pub(crate) struct Select {
     pub join: Option<Join>,
     pub recognize: Option<Recognize>,
+pub diagnose: Option<Box<Diagnose>>,
+/// `having … for`.
+pub lasting: Option<Box<crate::expr::calendar::Duration>>,
     pub summary: Option<Summary>,
     /// Nothing shows when its windows let events go, so that can wait for the next event.
     pub expires_unseen: bool,
@@ -231,8 +243,7 @@ pub(crate) enum Answer {
 pub(crate) enum Trigger {
     Select { rows: Box<Rows>, results: Box<Results>, insert: Option<Insert>, delete: bool },
     Merge { rows: Box<Rows>, clauses: Vec<Clause>, report: Report },
-    Set(Vec<(usize, Expr)>),
-    Split { branches: Vec<Branch>, all: bool, unclaimed: Expr },
+    Set(Vec<(usize, Expr)>), Switch(crate::epl::ast::Switch), Split { branches: Vec<Branch>, all: bool, unclaimed: Expr },
 }
 
 /// What a statement that changes a store puts on its own streams.
