@@ -64,8 +64,9 @@ const CASES: [Case; 8] = [
 pub fn run_case(case: usize, size: u64) {
     let (epl, hosts) = (CASES[case].rules)(size);
     // An engine that is thrown away brings the code into memory.
-Events::new(hosts).play(&mut engine_with(&epl), 1);
-let (mut engine, mut events) = (engine_with(&epl), Events::new(hosts)); let before = resident("self");
+    Events::new(hosts).play(&mut engine_with(&epl), 1);
+    let (mut engine, mut events) = (engine_with(&epl), Events::new(hosts));
+    let before = resident("self");
     events.play(&mut engine, CASES[case].filling * size * 11_000);
     let (_, seconds) = fastest(|| events.play(&mut engine, 2_000_000));
     let bytes = resident("self") - before;

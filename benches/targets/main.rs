@@ -2,6 +2,7 @@
 //!
 //! `cargo bench --bench targets [-- MEASURE…]`. See docs/performance.md.
 
+mod diagnosis;
 mod events;
 mod growth;
 mod memory;
@@ -20,7 +21,7 @@ use support::{Outcome, repository};
 #[global_allocator]
 static ALLOCATOR: mimalloc::MiMalloc = mimalloc::MiMalloc;
 
-const MEASURES: [(&str, fn()); 9] = [
+const MEASURES: [(&str, fn()); 10] = [
     ("sshd", syslog::beside_sec),
     ("regexes", syslog::many_regexes),
     ("statements", statements::many_equalities),
@@ -30,6 +31,7 @@ const MEASURES: [(&str, fn()); 9] = [
     ("kafka", serving::kafka_to_kafka),
     ("udp", serving::udp_to_subscriber),
     ("idle", serving::idle),
+    ("diagnosis", diagnosis::root_causes),
 ];
 
 fn report(measure: &str, figures: &str) {

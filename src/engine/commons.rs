@@ -107,11 +107,11 @@ pub(super) struct Commons {
     /// The tables, and the named windows with no consumer, whose statements have yet to be told of a change.
     pub written_stores: Vec<usize>,
     /// What is known of each causal model, and the models whose tables have changed since their statements ran.
-pub models: Vec<RefCell<super::diagnosis::Codes>>,
-pub changed_models: Vec<usize>,
-/// The statements that are to be switched, each with whether on.
-pub switches: VecDeque<(Arc<str>, bool)>,
-/// For each store, whether any statement consumes its changes.
+    pub models: Vec<RefCell<super::diagnosis::Codes>>,
+    pub changed_models: Vec<usize>,
+    /// The statements that are to be switched, each with whether on.
+    pub switches: VecDeque<(Arc<str>, bool)>,
+    /// For each store, whether any statement consumes its changes.
     pub consumed: Vec<bool>,
     /// Empty buffers for a join's changes.
     pub spare_changes: Vec<Delta>,
@@ -259,13 +259,13 @@ impl<'a> Cx<'a> {
 }
 
 impl Commons {
-/// A table's rows are changing.
-pub fn outdate_models(&mut self, table: usize) {
- for (id, _) in self.catalog.models.iter().enumerate().filter(|(_, model)| model.stores.contains(&table)) {
-  self.models[id].take();
-  self.changed_models.extend((!self.changed_models.contains(&id)).then_some(id));
- }
-}
+    /// A table's rows are changing.
+    pub fn outdate_models(&mut self, table: usize) {
+        for (id, _) in self.catalog.models.iter().enumerate().filter(|(_, model)| model.stores.contains(&table)) {
+            self.models[id].take();
+            self.changed_models.extend((!self.changed_models.contains(&id)).then_some(id));
+        }
+    }
 
     #[inline]
     pub fn report<'v>(&mut self, statement: usize, kind: Kind, rows: impl IntoIterator<Item = &'v Value>) {
@@ -312,9 +312,11 @@ impl World for Cx<'_> {
         self.store(id).and_then(|store| store.look(&self.commons.catalog.stores[id], look, key, &self.env())).into()
     }
 
-    fn graph(&self, question: &crate::expr::graph::Question, args: &[Value]) -> Value { self.answer(question, args).into() }
+    fn graph(&self, question: &crate::expr::graph::Question, args: &[Value]) -> Value {
+        self.answer(question, args).into()
+    }
 
-fn previous(&self, kind: Previous, stream: usize, current: &Row, offset: usize, env: &Env<'_>) -> Value {
+    fn previous(&self, kind: Previous, stream: usize, current: &Row, offset: usize, env: &Env<'_>) -> Value {
         let (state, plan) = match self.inside.get().filter(|_| env.outer.is_some()) {
             Some(id) => (self.subqueries.get(id).map(|state| &state.feed), &self.plan.subqueries[id].feed),
             None => (self.feeds.get(stream), &self.plan.feeds[stream]),

@@ -187,13 +187,13 @@ impl Engine {
             (self.commons.now, self.commons.step, self.commons.state_cap) = (now, step, state_cap);
             self.commons.outbox = old.outbox.renumbered(&old.catalog);
             (self.modules, self.statements, self.forms, self.members, self.context_owners) = Default::default();
-(self.named, self.diagnosers) = Default::default();
+            (self.named, self.diagnosers) = Default::default();
         }
         self.routes.clear();
         self.commons.catalog = blueprint.catalog;
-self.commons.models.resize_with(self.commons.catalog.models.len(), Default::default);
-// A model may have new rules, and the statements that use it keep their state.
-self.commons.changed_models.extend((0..self.commons.models.len()).filter(|_| !blueprint.heirs.is_empty()));
+        self.commons.models.resize_with(self.commons.catalog.models.len(), Default::default);
+        // A model may have new rules, and the statements that use it keep their state.
+        self.commons.changed_models.extend((0..self.commons.models.len()).filter(|_| !blueprint.heirs.is_empty()));
         let (mut states, mut fresh) = (states.into_iter(), Vec::new());
         for (module, plans) in blueprint.modules {
             self.modules.push(module);
@@ -201,8 +201,9 @@ self.commons.changed_models.extend((0..self.commons.models.len()).filter(|_| !bl
                 let state = states.next().flatten();
                 fresh.extend(state.is_none().then_some(self.statements.len()));
                 let is_off = plan.starts_off;
-let begun = || SavedState { statement: StatementState { is_off, ..Default::default() }, ..Default::default() };
-self.attach(Arc::new(plan), state.unwrap_or_else(begun));
+                let begun =
+                    || SavedState { statement: StatementState { is_off, ..Default::default() }, ..Default::default() };
+                self.attach(Arc::new(plan), state.unwrap_or_else(begun));
             }
         }
         self.begin_outside_step();
@@ -259,8 +260,8 @@ self.attach(Arc::new(plan), state.unwrap_or_else(begun));
             commons.alarms.set(number, instance.partition, deadline);
         }
         plan.name.iter().for_each(|name| self.named.entry(name.clone()).or_default().push(number));
-self.diagnosers.extend(plan.model().map(|_| number));
-let model = plan.form().map_or(&plan, |form| self.forms.entry(form).or_insert_with(|| plan.clone())).clone();
+        self.diagnosers.extend(plan.model().map(|_| number));
+        let model = plan.form().map_or(&plan, |form| self.forms.entry(form).or_insert_with(|| plan.clone())).clone();
         self.statements.push(Statement::new(plan, model, self.modules.len() - 1, saved.statement));
     }
 
@@ -322,7 +323,8 @@ fn same_meaning((space, name): &Symbol, old: &Catalog, new: &Catalog) -> bool {
             before.store.is_none() && after.store.is_none() && form(before) == form(after)
         }
         Space::Model => old.models[before].node.is_some() == new.models[after].node.is_some(),
-Space::Variable => { let [before, after] = [&old.variables[before], &new.variables[after]];
+        Space::Variable => {
+            let [before, after] = [&old.variables[before], &new.variables[after]];
             before.ty == after.ty && before.value == after.value && before.context.is_none() && after.context.is_none()
         }
         _ => false,

@@ -88,7 +88,11 @@ impl Engine {
                 _ if target(first).is_columnar
                     && let Input::Cell(_, row) = event.data =>
                 {
-                    let state = &mut self.statements[number].state; state.events_in += 1; if !state.is_off { self.commons.outbox.push_cell(number, self.commons.now, event.input, row as u32); }
+                    let state = &mut self.statements[number].state;
+                    state.events_in += 1;
+                    if !state.is_off {
+                        self.commons.outbox.push_cell(number, self.commons.now, event.input, row as u32);
+                    }
                 }
                 [a] => self.give(number, &[target(a).port], event),
                 [a, b] => self.give(number, &[target(a).port, target(b).port], event),
@@ -158,8 +162,17 @@ impl Engine {
     /// Processes all that statements have caused, until there is no more.
     #[inline]
     pub(super) fn drain(&mut self) {
-        let Commons { changes, changed_variables, written_stores, urgent, queue, switches, changed_models, .. } = &self.commons;
-        if changes.len() + changed_variables.len() + written_stores.len() + urgent.len() + queue.len() + switches.len() + changed_models.len() > 0 {
+        let Commons { changes, changed_variables, written_stores, urgent, queue, switches, changed_models, .. } =
+            &self.commons;
+        if changes.len()
+            + changed_variables.len()
+            + written_stores.len()
+            + urgent.len()
+            + queue.len()
+            + switches.len()
+            + changed_models.len()
+            > 0
+        {
             self.drain_all();
         }
     }
@@ -176,9 +189,13 @@ impl Engine {
                 let owner = commons.store_owners[table];
                 self.statements[owner].state.events_in += 1;
                 self.supervise(owner);
-            } else if let Some((name, on)) = commons.switches.pop_front() { self.switch(&name, on);
-} else if let Some(work) = commons.urgent.pop_front().or_else(|| commons.queue.pop_front()) { self.work(work); }
-else if let Some(model) = commons.changed_models.pop() { self.review_diagnoses(model); } else {
+            } else if let Some((name, on)) = commons.switches.pop_front() {
+                self.switch(&name, on);
+            } else if let Some(work) = commons.urgent.pop_front().or_else(|| commons.queue.pop_front()) {
+                self.work(work);
+            } else if let Some(model) = commons.changed_models.pop() {
+                self.review_diagnoses(model);
+            } else {
                 return;
             }
         }
@@ -311,22 +328,24 @@ else if let Some(model) = commons.changed_models.pop() { self.review_diagnoses(m
     }
 
     /// A model's tables have changed, and all that the event which changed them set off is done.
-fn review_diagnoses(&mut self, model: usize) {
- for number in self.diagnosers.clone() {
-  let statement = &mut self.statements[number];
-  let (Body::Select(select), true) = (&statement.plan.body, statement.plan.model() == Some(model)) else { continue };
-  for partition in statement.partitions() {
-   let Some(instance) = statement.state.instances.get_mut(partition.slot) else { continue };
-   instance.with_state(&statement.plan, number, &mut self.commons, |state, cx| state.on_model(select, cx));
-   let deadline = instance.deadline(&statement.plan, &self.commons);
-   self.commons.alarms.set(number, partition, deadline);
-  }
-  self.supervise(number);
-  self.limit_runs(number, "its diagnoses change its model without end");
- }
-}
+    fn review_diagnoses(&mut self, model: usize) {
+        for number in self.diagnosers.clone() {
+            let statement = &mut self.statements[number];
+            let (Body::Select(select), true) = (&statement.plan.body, statement.plan.model() == Some(model)) else {
+                continue;
+            };
+            for partition in statement.partitions() {
+                let Some(instance) = statement.state.instances.get_mut(partition.slot) else { continue };
+                instance.with_state(&statement.plan, number, &mut self.commons, |state, cx| state.on_model(select, cx));
+                let deadline = instance.deadline(&statement.plan, &self.commons);
+                self.commons.alarms.set(number, partition, deadline);
+            }
+            self.supervise(number);
+            self.limit_runs(number, "its diagnoses change its model without end");
+        }
+    }
 
-fn tell_watchers(&mut self, variable: usize, changed_in: Partition) {
+    fn tell_watchers(&mut self, variable: usize, changed_in: Partition) {
         let everywhere = self.commons.catalog.variables[variable].context.is_none();
         for number in self.commons.watchers[variable].clone() {
             let statement = &mut self.statements[number];

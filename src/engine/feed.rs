@@ -36,10 +36,10 @@ pub(super) fn project(plan: &Projection, env: &Env<'_>) -> Option<Row> {
     }
 }
 
-/// Fills a row of this width that nothing else holds.
+/// Fills all of a row of this width that nothing else holds.
 #[inline]
 pub(super) fn refill(event: &mut Value, width: usize, fill: impl FnOnce(&mut [Value])) {
-    if event.is_null() {
+    if event.as_row().is_none_or(Row::is_shared) {
         *event = Row::bare(std::iter::repeat_n(Value::Null, width)).into();
     }
     if let Value::Event(row) = event {

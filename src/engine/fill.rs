@@ -53,7 +53,8 @@ impl Engine {
         let instance = statement.state.instances.get_mut(slot).expect("a table outside contexts has one instance");
         let refused = instance.with_state(&statement.plan, owner, &mut self.commons, |_, cx| {
             let empty = Store::new(&declared, &cx.env());
-            cx.commons.stores[id].insert(slot, empty); cx.commons.outdate_models(id);
+            cx.commons.stores[id].insert(slot, empty);
+            cx.commons.outdate_models(id);
             (0..rows.num_rows()).filter(|row| cx.insert_in_table(id, &columns.row(*row)).is_none()).collect()
         });
         self.drain();

@@ -74,19 +74,25 @@ impl Engine {
         if routes.targets.len() >= MANY_PORTS {
             return self.fetch_statements(routes, hits);
         }
+        if !routes.has_keys {
+            return;
+        }
         let mut partitions = SmallVec::<[(&Statement, Id); AHEAD]>::new();
-        for &hit in hits.iter().filter(|_| routes.has_keys) {
-            let (target, row) = (routes.targets[hit as u32 as usize], (hit >> 32) as usize);
+        let target = |hit: Hit| routes.targets[hit as u32 as usize];
+        // Hits that follow one another are mostly for one statement, which is then looked at once.
+        for hits in hits.chunk_by(|a, b| *a as u32 == *b as u32) {
+            let (target, rows) = (target(hits[0]), hits.iter().map(|hit| (hit >> 32) as usize));
             let statement = &self.statements[target.statement as usize];
             if let (Some(field), Some(instance)) = (&statement.footprint.key, statement.state.instances.get(0)) {
-                let key = || batch.column(field).get(row);
-                instance.select.prefetch_key(key);
+                let column = batch.column(field);
+                let keys = || rows.clone().map(|row| column.get(row));
+                instance.select.prefetch_keys(keys());
                 if let [FeedState { window: Some(WindowState::Grouped(windows)), .. }] = &instance.feeds[..] {
-                    windows.prefetch_key(key);
+                    windows.prefetch_keys(keys());
                 }
             } else if statement.footprint.is_partitioned {
-                let slot = statement.slots(target.port, Input::Cell(batch, row)).next();
-                partitions.extend(slot.map(|slot| (statement, slot)));
+                let slots = rows.filter_map(|row| statement.slots(target.port, Input::Cell(batch, row)).next());
+                partitions.extend(slots.map(|slot| (statement, slot)));
             }
         }
         fetch_instances(&partitions);

@@ -96,10 +96,10 @@ pub struct Engine {
     statements: Vec<statement::Statement>,
     /// The first plan of each [form](Plan::form).
     forms: foldhash::HashMap<String, Arc<Plan>>,
-/// The statements of each name.
-named: foldhash::HashMap<Arc<str>, Vec<usize>>,
-/// The statements that diagnose.
-diagnosers: Vec<usize>,
+    /// The statements of each name.
+    named: foldhash::HashMap<Arc<str>, Vec<usize>>,
+    /// The statements that diagnose.
+    diagnosers: Vec<usize>,
     /// For each stream, made when its first event comes.
     routes: Vec<Option<Arc<routing::Routes>>>,
     /// For each context, the statement that declared it and those that run in it.
@@ -116,8 +116,19 @@ impl Engine {
         let (commons, modules, statements, forms, routes, context_owners, members, outside_step, suspensions) =
             Default::default();
         let (named, diagnosers) = Default::default();
-let mut engine =
-            Engine { named, diagnosers, commons, modules, statements, forms, routes, context_owners, members, outside_step, suspensions };
+        let mut engine = Engine {
+            named,
+            diagnosers,
+            commons,
+            modules,
+            statements,
+            forms,
+            routes,
+            context_owners,
+            members,
+            outside_step,
+            suspensions,
+        };
         engine.commons.now = time;
         engine.commons.state_cap = supervision::DEFAULT_STATE_CAP;
         engine.commons.catalog = crate::plan::built_in();

@@ -16,6 +16,8 @@ use crate::epl::ast::Skip;
 use crate::expr::{Tuple, Value};
 use crate::plan::model::Recognize;
 
+const MOST_SPARE: usize = 64;
+
 #[derive(Default, Serialize, Deserialize)]
 pub(super) struct Recognizer {
     partitions: Keyed<Partition>,
@@ -25,6 +27,10 @@ pub(super) struct Recognizer {
     /// What the conditions read.
     #[serde(skip)]
     streams: Vec<Value>,
+    /// Emptied attempts, whose memory is used again.
+    #[serde(skip)]
+    #[expect(clippy::vec_box, reason = "the boxes are what is saved")]
+    spare: Vec<Box<Attempts>>,
 }
 
 #[derive(Default, Serialize, Deserialize)]
@@ -237,8 +243,8 @@ impl Recognizer {
     }
 
     #[inline]
-    pub fn prefetch_key(&self, key: impl FnOnce() -> Value) {
-        self.partitions.prefetch_key(key);
+    pub fn prefetch_keys(&self, keys: impl Iterator<Item = Value>) {
+        self.partitions.prefetch_keys(keys);
     }
 
     #[inline]
@@ -264,7 +270,7 @@ impl Recognizer {
     #[inline(never)]
     fn attempt(&mut self, plan: &Recognize, id: Id, cx: &Cx<'_>, out: &mut Events) {
         let Some((key, partition)) = self.partitions.get_mut(id) else { return };
-        let attempts = partition.attempts.get_or_insert_default();
+        let attempts = partition.attempts.get_or_insert_with(|| self.spare.pop().unwrap_or_default());
         let arrival =
             Arrival { row: self.streams[plan.variables.len()].clone(), number: self.arrivals, time: cx.now() };
         let (mut whole, ended) = attempts.advance(plan, arrival, &mut self.streams, cx);
@@ -291,7 +297,8 @@ impl Recognizer {
     /// Frees what a partition no longer needs.
     fn tidy(&mut self, id: Id) {
         let partition = &mut self.partitions[id];
-        partition.attempts.take_if(|attempts| attempts.trim());
+        let emptied = partition.attempts.take_if(|attempts| attempts.trim());
+        self.spare.extend(emptied.filter(|attempts| self.spare.len() < MOST_SPARE && attempts.rows.capacity() <= 8));
         if partition.attempts.is_none() && partition.history.is_empty() {
             self.partitions.remove(id);
         }

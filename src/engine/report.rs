@@ -34,7 +34,7 @@ pub(crate) struct StatementReport {
     pub rows_out: u64,
     pub state_bytes: usize,
     pub suspended: Option<String>,
-pub is_off: bool,
+    pub is_off: bool,
 }
 
 impl Deployment {
@@ -78,7 +78,7 @@ impl Engine {
             for (report, number) in deployment.statements.iter_mut().zip(first..) {
                 let state = &self.statements[number].state;
                 report.is_off = state.is_off;
-(report.events_in, report.suspended) = (state.events_in, state.suspended.clone());
+                (report.events_in, report.suspended) = (state.events_in, state.suspended.clone());
                 (report.rows_out, report.state_bytes) = (*self.commons.outbox.count(number), self.state_bytes(number));
             }
             deployment

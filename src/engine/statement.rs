@@ -31,7 +31,7 @@ pub(super) struct Statement {
 pub(super) struct StatementState {
     pub instances: Partitioned<Instance>,
     pub events_in: u64,
-pub is_off: bool,
+    pub is_off: bool,
     /// The count of events at which its state is next weighed.
     pub next_weighing: u64,
     pub suspended: Option<String>,
@@ -70,8 +70,10 @@ impl Statement {
 
     /// Starts the statement in a partition. It takes the rows that a named window already holds as arrivals.
     pub fn open(&mut self, number: usize, partition: Partition, properties: Tags, commons: &mut Commons) {
-        if self.state.is_off { return; }
-self.state.instances.insert(partition.slot, Instance::new(&self.plan, number, partition, properties, commons));
+        if self.state.is_off {
+            return;
+        }
+        self.state.instances.insert(partition.slot, Instance::new(&self.plan, number, partition, properties, commons));
         self.file(partition.slot);
         self.run(number, partition.slot, Cause::Start, commons);
     }

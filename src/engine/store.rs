@@ -232,7 +232,9 @@ impl Cx<'_> {
     /// A row whose primary key or unique index is taken is refused.
     pub(super) fn insert_in_table(&mut self, id: usize, row: &Row) -> Option<Id> {
         let row = Value::Event(row.copy());
-        self.commons.written_stores.push(id); self.commons.outdate_models(id); self.admits(id, &row, &[]).then(|| self.store_mut(id).map(|store| store.rows.insert(row)))?
+        self.commons.written_stores.push(id);
+        self.commons.outdate_models(id);
+        self.admits(id, &row, &[]).then(|| self.store_mut(id).map(|store| store.rows.insert(row)))?
     }
 
     /// Replaces a table's row, or with none deletes it. The aggregates in `reset` start again.
@@ -244,7 +246,9 @@ impl Cx<'_> {
         if new.is_some_and(|new| !self.admits(id, new, from_ref(&stored))) {
             return false;
         }
-        self.commons.outdate_models(id); let Some(store) = self.store_mut(id) else { return false }; store.rows.take(at);
+        self.commons.outdate_models(id);
+        let Some(store) = self.store_mut(id) else { return false };
+        store.rows.take(at);
         // The new row gets the id just freed, and so keeps the aggregates.
         new.iter().for_each(|&new| _ = store.rows.insert(new.clone()));
         let states = store.accumulators(table, at).iter_mut().enumerate();

@@ -59,9 +59,13 @@ impl Engine {
     }
 
     /// Stops a loop that does not pass through `insert into`.
-pub(super) fn limit_runs(&mut self, number: usize, reason: &str) { if self.statements[number].runs.1 > MAX_LOOP { self.suspend(number, reason); } }
+    pub(super) fn limit_runs(&mut self, number: usize, reason: &str) {
+        if self.statements[number].runs.1 > MAX_LOOP {
+            self.suspend(number, reason);
+        }
+    }
 
-pub(super) fn state_bytes(&self, number: usize) -> usize {
+    pub(super) fn state_bytes(&self, number: usize) -> usize {
         weigh(&self.saved_state(number))
     }
 

@@ -17,7 +17,10 @@ impl Engine {
                 self.start(number);
                 self.limit_runs(number, "it is switched on and off without end");
             } else {
-                statement.partitions().into_iter().for_each(|partition| statement.close(partition.slot, &mut self.commons));
+                statement
+                    .partitions()
+                    .into_iter()
+                    .for_each(|partition| statement.close(partition.slot, &mut self.commons));
             }
         }
     }

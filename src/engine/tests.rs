@@ -128,3 +128,16 @@ fn statements_that_share_a_plan_keep_their_own_filters_and_state() {
     }
     assert_eq!(totals, Vec::from_iter((1..=600).map(|n| (format!("r{n}"), n + n % 3))));
 }
+
+#[test]
+fn a_loop_through_switches_or_a_model_is_suspended() {
+    let switching = "@name('start') insert into Go select 1 as one from pattern [timer:interval(0)];
+        on Go set statement start off; on Go set statement start on";
+    assert_suspended_alone(switching, 1, "without end");
+    let learning =
+        "create table T(cause string primary key, effect string primary key); create model M edges T(cause, effect);
+        insert into Found select problem from A#keepall diagnose (using M symptom (k));
+        on Found(problem is null) insert into T select 'P' as cause, 'key 1' as effect;
+        on Found(problem = 'P') delete from T";
+    assert_suspended_alone(learning, 1, "without end");
+}

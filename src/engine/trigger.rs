@@ -25,7 +25,7 @@ pub(super) fn fire(plan: &Trigger, event: Value, cx: &mut Cx<'_>) {
             }
         }
         Trigger::Switch(switch) => cx.commons.switches.push_back((switch.statement.text.as_str().into(), switch.on)),
-Trigger::Merge { rows, clauses, report } => {
+        Trigger::Merge { rows, clauses, report } => {
             let mut change = Delta::default();
             let found = if clauses.iter().all(|clause| clause.matched.is_none()) {
                 Tuple::new()

@@ -261,12 +261,12 @@ pub(crate) enum Body {
     },
     Context(Name, Vec<(Name, Level)>),
     Expression(Declared),
-Model(Box<Model>),
+    Model(Box<Model>),
     // The rest are on-demand queries.
     Delete(Target),
     Update(Update),
     Values(Insert, Vec<Vec<Expr>>),
-Switch(Switch),
+    Switch(Switch),
 }
 
 /// A declared expression; an alias has no parameter list.
@@ -330,12 +330,12 @@ pub(crate) struct Select {
     /// One for each stream after the first, when the streams are joined by `join`.
     pub joins: Vec<Join>,
     pub recognize: Option<Recognize>,
-pub diagnose: Option<Box<Diagnose>>,
+    pub diagnose: Option<Box<Diagnose>>,
     pub condition: Option<Expr>,
     pub group_by: Vec<Expr>,
     pub having: Option<Expr>,
-/// `having … for`.
-pub lasting: Option<Expr>,
+    /// `having … for`.
+    pub lasting: Option<Expr>,
     pub output: Option<Output>,
     pub order_by: Vec<(Expr, bool)>,
     pub limit: Option<Expr>,
@@ -532,7 +532,7 @@ pub(crate) enum Action {
     Update(Update),
     Merge(Target, Vec<MergeClause>),
     Set(Vec<Assignment>),
-Switch(Switch),
+    Switch(Switch),
     Split { branches: Vec<Branch>, all: bool },
 }
 
@@ -587,30 +587,50 @@ pub(crate) enum Edge {
 
 /// `set statement name on`, or `off`.
 #[derive(Clone, Debug)]
-pub(crate) struct Switch { pub statement: Name, pub on: bool }
+pub(crate) struct Switch {
+    pub statement: Name,
+    pub on: bool,
+}
 
 /// Each table is written as a call of its columns.
 #[derive(Clone, Debug)]
 pub(crate) enum Model {
-Edges { name: Name, edges: Call, problems: Option<Call>, symptoms: Option<Call> },
-Classes { name: Name, objects: Call, relations: Option<Call>, rules: Vec<ClassRule> },
+    Edges { name: Name, edges: Call, problems: Option<Call>, symptoms: Option<Call> },
+    Classes { name: Name, objects: Call, relations: Option<Call>, rules: Vec<ClassRule> },
 }
 
 #[derive(Clone, Debug)]
 pub(crate) enum ClassRule {
-Extends(Name, Name),
-/// With its prior.
-Problem(ClassEvent, Option<Expr>),
-Symptom(ClassEvent),
-/// `via` has whether the relation is followed backwards.
-Causes { cause: ClassEvent, effect: ClassEvent, via: Option<(bool, Name)>, probability: Option<Expr> },
+    Extends(Name, Name),
+    /// With its prior.
+    Problem(ClassEvent, Option<Expr>),
+    Symptom(ClassEvent),
+    /// `via` has whether the relation is followed backwards.
+    Causes {
+        cause: ClassEvent,
+        effect: ClassEvent,
+        via: Option<(bool, Name)>,
+        probability: Option<Expr>,
+    },
 }
 
 #[derive(Clone, Debug)]
-pub(crate) struct ClassEvent { pub class: Name, pub name: Name }
+pub(crate) struct ClassEvent {
+    pub class: Name,
+    pub name: Name,
+}
 
 #[derive(Clone, Debug)]
-pub(crate) struct Diagnose { pub span: Span, pub model: Name, pub symptom: Vec<Expr>, pub score: Option<Call>, pub faults: Option<Expr>, pub top: Option<Expr>, pub settle: Option<Expr>, pub without_null: bool }
+pub(crate) struct Diagnose {
+    pub span: Span,
+    pub model: Name,
+    pub symptom: Vec<Expr>,
+    pub score: Option<Call>,
+    pub faults: Option<Expr>,
+    pub top: Option<Expr>,
+    pub settle: Option<Expr>,
+    pub without_null: bool,
+}
 
 impl Expr {
     pub fn as_name(&self) -> Option<&Name> {

@@ -40,7 +40,9 @@ pub(super) fn tokens(text: &str) -> Result<Vec<(Token, Span)>> {
         } else if first == '\'' || first == '"' {
             let (value, length) = string(rest, first, here)?;
             (Some(Token::Text(value)), length)
-        } else if rest.starts_with("``") { refuse!(here, "a name cannot be empty"); } else if first == '`' {
+        } else if rest.starts_with("``") {
+            refuse!(here, "a name cannot be empty");
+        } else if first == '`' {
             (Some(Token::Quoted), closed(1, "`", "name")?)
         } else if first.is_ascii_digit() || (first == '.' && rest[1..].starts_with(|c: char| c.is_ascii_digit())) {
             (Some(Token::Number), number(rest))

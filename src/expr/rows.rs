@@ -28,9 +28,11 @@ pub(crate) trait World {
     fn table(&self, _id: usize, _look: Look, _key: &[Value]) -> Value {
         Value::Null
     }
-    fn graph(&self, _question: &super::graph::Question, _args: &[Value]) -> Value { Value::Null }
+    fn graph(&self, _question: &super::graph::Question, _args: &[Value]) -> Value {
+        Value::Null
+    }
 
-/// The row, the list of rows or the count that a `prev` function means.
+    /// The row, the list of rows or the count that a `prev` function means.
     fn previous(&self, _kind: Previous, _stream: usize, _current: &Row, _offset: usize, _env: &Env<'_>) -> Value {
         Value::Null
     }
@@ -260,7 +262,7 @@ impl Expr {
             Expr::Inserting => env.inserting.into(),
             Expr::Subquery(id, sought) => env.world.subquery(*id, sought.as_ref().map(|value| value.eval(env)), env),
             Expr::Graph(question, args) => env.world.graph(question, &values(args)),
-Expr::Table(id, look, key) => env.world.table(*id, *look, &values(key)),
+            Expr::Table(id, look, key) => env.world.table(*id, *look, &values(key)),
             Expr::Previous { kind, stream, offset, value } => previous(*kind, *stream, offset, value, env).into(),
             Expr::Case(parts) => {
                 let chosen = parts.chunks(2).find(|arm| arm.len() == 1 || arm[0].holds(env));

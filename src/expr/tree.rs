@@ -34,7 +34,7 @@ pub(crate) enum Expr {
     /// A subquery, with the value that `in` looks for.
     Subquery(usize, Option<Box<Expr>>),
     Table(usize, Look, Vec<Expr>),
-Graph(Arc<super::graph::Question>, Vec<Expr>),
+    Graph(Arc<super::graph::Question>, Vec<Expr>),
     Previous {
         kind: Previous,
         stream: usize,
@@ -187,9 +187,11 @@ impl Expr {
             E::Previous { offset, value, .. } => vec![offset, value],
             E::Compare(_, pair) | E::Arithmetic(_, pair) => pair.iter().collect(),
             E::And(parts) | E::Or(parts) | E::Case(parts) | E::Coalesce(parts) => parts.iter().collect(),
-            E::New(_, parts) | E::Call(_, parts) | E::Library(_, parts) | E::Table(_, _, parts) | E::Graph(_, parts) => {
-                parts.iter().collect()
-            }
+            E::New(_, parts)
+            | E::Call(_, parts)
+            | E::Library(_, parts)
+            | E::Table(_, _, parts)
+            | E::Graph(_, parts) => parts.iter().collect(),
             E::Enumerate(method) => method.parts().collect(),
             _ => Vec::new(),
         }

@@ -37,7 +37,7 @@ pub(super) fn read(annotations: &[ast::Annotation]) -> Result<(Option<Arc<str>>,
             ("priority", [ExprKind::Int(level)]) => priority = Some(*level),
             ("priority", _) => refuse!(kind.span, "@Priority takes one whole number"),
             ("drop", _) => drops = true,
-("off", []) => {}
+            ("off", []) => {}
             _ if IGNORED_ANNOTATIONS.iter().any(|known| kind.is(known)) => {}
             _ => {
                 let known = IGNORED_ANNOTATIONS.into_iter().chain(["name", "Priority", "Drop", "Off"]);

@@ -15,7 +15,9 @@ pub(crate) enum Space {
     Variable,
     Context,
     Expression,
-    Index, Model, }
+    Index,
+    Model,
+}
 
 impl Space {
     fn noun(self) -> &'static str {
@@ -34,9 +36,9 @@ pub(crate) struct Catalog {
     pub variables: Vec<Arc<Variable>>,
     pub contexts: Vec<Arc<Context>>,
     pub expressions: Vec<Arc<Declared>>,
-pub models: Vec<Arc<super::model::Model>>,
-/// The names of the statements that can be switched off and on.
-pub switchable: std::collections::BTreeSet<Arc<str>>,
+    pub models: Vec<Arc<super::model::Model>>,
+    /// The names of the statements that can be switched off and on.
+    pub switchable: std::collections::BTreeSet<Arc<str>>,
 }
 
 #[derive(Clone)]

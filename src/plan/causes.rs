@@ -30,14 +30,26 @@ impl Planner<'_> {
         }
         let (links, node) = match model {
             ast::Model::Edges { edges, problems, symptoms, .. } => {
-                let (edges, probability) = self.model_edges(edges, 2, &Type::Double, "Causes(cause, effect [, probability])")?;
-                let problems = problems.as_ref().map(|call| self.listing(call, 1, Some(Type::Double), "Problems(name [, prior])"));
+                let (edges, probability) =
+                    self.model_edges(edges, 2, &Type::Double, "Causes(cause, effect [, probability])")?;
+                let problems =
+                    problems.as_ref().map(|call| self.listing(call, 1, Some(Type::Double), "Problems(name [, prior])"));
                 let symptoms = symptoms.as_ref().map(|call| self.listing(call, 1, None, "Symptoms(name)"));
-                (Links::Table { edges, probability, problems: problems.transpose()?, symptoms: symptoms.transpose()? }, None)
+                (
+                    Links::Table {
+                        edges,
+                        probability,
+                        problems: problems.transpose()?,
+                        symptoms: symptoms.transpose()?,
+                    },
+                    None,
+                )
             }
             ast::Model::Classes { objects, relations, rules, .. } => {
                 let objects = self.listing(objects, 2, Some(Type::Text), "Objects(id, class)")?;
-                let relations = relations.as_ref().map(|call| self.model_edges(call, 3, &Type::Text, "Relations(src, dst, relation)"));
+                let relations = relations
+                    .as_ref()
+                    .map(|call| self.model_edges(call, 3, &Type::Text, "Relations(src, dst, relation)"));
                 let relations = relations.transpose()?.and_then(|(edges, relation)| Some((edges, relation?)));
                 let (parents, problems, symptoms, planned) = Default::default();
                 let mut classes = Classes { objects, relations, parents, problems, symptoms, rules: planned };
@@ -62,7 +74,9 @@ impl Planner<'_> {
             refuse!(call.name.span, "expected a table and its columns, as in `{form}`");
         }
         let value = |(arg, wanted): (&ast::Expr, &Type)| match self.row_value(arg, &scope)? {
-            (_, ty) if wanted.is_numeric() && !ty.is_numeric() => refuse!(arg.span, "expected a number, but this is {ty}"),
+            (_, ty) if wanted.is_numeric() && !ty.is_numeric() => {
+                refuse!(arg.span, "expected a number, but this is {ty}")
+            }
             value => Ok(coerce(value, wanted)),
         };
         Ok((store, call.args.iter().zip(types).map(value).collect::<Result<_>>()?))
@@ -75,7 +89,8 @@ impl Planner<'_> {
     }
 
     fn listing(&mut self, call: &Call, needed: usize, detail: Option<Type>, form: &str) -> Result<Listing> {
-        let (store, values) = self.model_table(call, needed, &Vec::from_iter([Type::Text].into_iter().chain(detail)), form)?;
+        let (store, values) =
+            self.model_table(call, needed, &Vec::from_iter([Type::Text].into_iter().chain(detail)), form)?;
         Ok(Listing { store, name: column(values[0].clone()), detail: values.get(1).cloned() })
     }
 

@@ -15,7 +15,8 @@ use crate::expr::{EventType, Expr, Type, Value};
 impl Planner<'_> {
     /// Also gives the type of its rows.
     pub(super) fn diagnose(&mut self, clause: &ast::Diagnose, scope: &Scope) -> Result<(Diagnose, Arc<EventType>)> {
-        if !matches!(&self.feeds[..], [feed] if feed.departures() != Departures::Never && !matches!(feed.origin, Origin::Store(_))) {
+        if !matches!(&self.feeds[..], [feed] if feed.departures() != Departures::Never && !matches!(feed.origin, Origin::Store(_)))
+        {
             let problem = Problem::new(clause.span, "`diagnose` reads one stream that has a window, or a named window");
             return Err(problem.help("a symptom counts until it leaves, as from `Alarm#time(5 min)`"));
         }
@@ -69,9 +70,15 @@ impl Planner<'_> {
         if let Some(stray) = call.args.iter().find(|arg| !is_known(arg)) {
             refuse!(stray.span, "`{}` takes `{}:`", call.name, names.join(":`, `"));
         }
-        for (weight, written) in weights.iter_mut().zip(names).filter_map(|(weight, name)| Some((weight, named(call, name)?))) {
+        for (weight, written) in
+            weights.iter_mut().zip(names).filter_map(|(weight, name)| Some((weight, named(call, name)?)))
+        {
             *weight = coerce(self.number(written, &Scope::default())?, &Type::Double);
-            if weight.as_const().and_then(Value::as_double).is_some_and(|given| !Diagnose::is_weight(by_likelihood, given)) {
+            if weight
+                .as_const()
+                .and_then(Value::as_double)
+                .is_some_and(|given| !Diagnose::is_weight(by_likelihood, given))
+            {
                 refuse!(written.span, "this must be from 0 to {}", if by_likelihood { "1" } else { "a million" });
             }
         }

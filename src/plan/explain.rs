@@ -162,7 +162,7 @@ impl Notes {
                     );
                 }
                 Trigger::Switch(switch) => notes.add(format!("switches `{}`", switch.statement), None),
-Trigger::Set(_) => notes.add("sets variables", None),
+                Trigger::Set(_) => notes.add("sets variables", None),
                 Trigger::Split { branches, .. } => {
                     notes.add(format!("splits into {} branch(es)", branches.len()), None)
                 }
@@ -224,9 +224,13 @@ Trigger::Set(_) => notes.add("sets variables", None),
             );
         }
         self.results(&select.results, windowed && select.recognize.is_none());
-        if select.diagnose.is_some() { self.add("diagnoses each incident among the symptoms in its window", None); }
-if select.lasting.is_some() { self.add("holds a row for each group whose condition is true", None); }
-if select.rate.is_some() {
+        if select.diagnose.is_some() {
+            self.add("diagnoses each incident among the symptoms in its window", None);
+        }
+        if select.lasting.is_some() {
+            self.add("holds a row for each group whose condition is true", None);
+        }
+        if select.rate.is_some() {
             self.add("holds rows back until its next output", None);
         }
     }

@@ -57,25 +57,32 @@ pub(crate) fn module(text: &str, catalog: &mut Catalog) -> Result<Vec<Plan>> {
         Ok(plan)
     };
     let plans: Vec<Plan> = epl::parse_module(text)?.iter().map(plan).collect::<Result<_>>()?;
-// A module's statements may switch one another, in any order.
-catalog.switchable.extend(plans.iter().filter(|plan| plan.is_switchable()).filter_map(|plan| plan.name.clone()));
-plans.iter().try_for_each(|plan| check_switch(plan, catalog))?;
-Ok(plans)
+    // A module's statements may switch one another, in any order.
+    catalog.switchable.extend(plans.iter().filter(|plan| plan.is_switchable()).filter_map(|plan| plan.name.clone()));
+    plans.iter().try_for_each(|plan| check_switch(plan, catalog))?;
+    Ok(plans)
 }
 
 pub(crate) fn query(text: &str, catalog: &Catalog) -> Result<Plan> {
     let plan = Planner::new(&mut catalog.clone(), &epl::parse_query(text)?, true).plan()?;
-check_switch(&plan, catalog).map(|()| plan) }
+    check_switch(&plan, catalog).map(|()| plan)
+}
 
 fn check_switch(plan: &Plan, catalog: &Catalog) -> Result<()> {
- match &plan.body {
-  Body::Trigger(trigger) if let model::Trigger::Switch(ast::Switch { statement, .. }) = &**trigger && !catalog.switchable.contains(&*statement.text) => {
-    let problem = Problem::new(statement.span, format!("no statement that can be switched is named `{statement}`"));
-    Err(problem.suggest(&statement.text, catalog.switchable.iter().map(|name| &**name)))
-  }
-  _ if plan.starts_off && !(plan.is_switchable() && plan.name.is_some()) => Err(Problem::new(plan.span, "@Off is for a statement that has a @name and declares nothing")),
-  _ => Ok(()),
- }
+    match &plan.body {
+        Body::Trigger(trigger)
+            if let model::Trigger::Switch(ast::Switch { statement, .. }) = &**trigger
+                && !catalog.switchable.contains(&*statement.text) =>
+        {
+            let problem =
+                Problem::new(statement.span, format!("no statement that can be switched is named `{statement}`"));
+            Err(problem.suggest(&statement.text, catalog.switchable.iter().map(|name| &**name)))
+        }
+        _ if plan.starts_off && !(plan.is_switchable() && plan.name.is_some()) => {
+            Err(Problem::new(plan.span, "@Off is for a statement that has a @name and declares nothing"))
+        }
+        _ => Ok(()),
+    }
 }
 
 /// The plan of one statement, while it is being made.
@@ -154,7 +161,9 @@ impl<'a> Planner<'a> {
             name,
             span: statement.span,
             priority: priority.unwrap_or(drops.into()),
-            drops, starts_off: statement.annotations.iter().any(|annotation| annotation.name.is("Off")), context: self.context,
+            drops,
+            starts_off: statement.annotations.iter().any(|annotation| annotation.name.is("Off")),
+            context: self.context,
             ports: self.ports,
             projections: self.layouts.into_iter().map(|layout| layout.projection).collect(),
             feeds: self.feeds,
@@ -193,8 +202,8 @@ impl<'a> Planner<'a> {
                 Ok((Body::Declaration, None))
             }
             B::Model(model) => self.model(model),
-B::Switch(switch) => self.change(None, &ast::Action::Switch(switch.clone())),
-B::Delete(target) => self.change(None, &ast::Action::Delete(target.clone())),
+            B::Switch(switch) => self.change(None, &ast::Action::Switch(switch.clone())),
+            B::Delete(target) => self.change(None, &ast::Action::Delete(target.clone())),
             B::Update(update) => self.change(None, &ast::Action::Update(update.clone())),
             B::Values(insert, rows) => self.insert_values(insert, rows),
         }

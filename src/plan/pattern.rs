@@ -3,7 +3,7 @@
 use super::Planner;
 use super::catalog::Space;
 use super::lookup::{bounds, equality};
-use super::model::{Pairing, Capture, Node, Pattern, PatternFilter, Range, Timer, Wait};
+use super::model::{Capture, Node, Pairing, Pattern, PatternFilter, Range, Timer, Wait};
 use super::scope::{Place, Scope, Source};
 use crate::epl::ast::{self, Annotation, Call, ExprKind, Name, PatternKind as K};
 use crate::epl::{Problem, Result, refuse};
@@ -89,12 +89,22 @@ impl Draft {
 
 /// An `every` after an arrow would use the events before it again, or start a match that was dropped again.
 fn check_pairing(pattern: &Pattern, span: crate::epl::Span) -> Result<()> {
- let mut later_steps = pattern.nodes.iter().flat_map(|node| match node { Node::Sequence(steps) => &pattern.nodes[steps[0].0 + 1..=steps[steps.len() - 1].0], _ => &[] });
- match pattern.pairing {
-  Pairing::Chronicle if later_steps.any(|node| matches!(node, Node::Every { .. } | Node::Wait(Wait { stays: true, .. }))) => refuse!(span, "@Chronicle uses each event once, so no `every` can follow `->`"),
-  Pairing::Recent if later_steps.any(|node| matches!(node, Node::Every { .. })) => refuse!(span, "with @Recent, an `every` after `->` repeats one filter, as in `(every b=B) where timer:within(…)`"),
-  _ => Ok(()),
- }
+    let mut later_steps = pattern.nodes.iter().flat_map(|node| match node {
+        Node::Sequence(steps) => &pattern.nodes[steps[0].0 + 1..=steps[steps.len() - 1].0],
+        _ => &[],
+    });
+    match pattern.pairing {
+        Pairing::Chronicle
+            if later_steps.any(|node| matches!(node, Node::Every { .. } | Node::Wait(Wait { stays: true, .. }))) =>
+        {
+            refuse!(span, "@Chronicle uses each event once, so no `every` can follow `->`")
+        }
+        Pairing::Recent if later_steps.any(|node| matches!(node, Node::Every { .. })) => refuse!(
+            span,
+            "with @Recent, an `every` after `->` repeats one filter, as in `(every b=B) where timer:within(…)`"
+        ),
+        _ => Ok(()),
+    }
 }
 
 impl Planner<'_> {
@@ -109,15 +119,22 @@ impl Planner<'_> {
             match name.lower().as_str() {
                 "suppressoverlappingmatches" => draft.pattern.suppress_overlapping = true,
                 "discardpartialsonmatch" => draft.pattern.discard_partials = true,
-                "chronicle" | "recent" if draft.pattern.pairing == Pairing::All => { draft.pattern.pairing = if name.is("recent") { Pairing::Recent } else { Pairing::Chronicle }; continue; }
-_ => refuse!(name.span, "a pattern takes @SuppressOverlappingMatches, @DiscardPartialsOnMatch, and @Chronicle or @Recent"), }
+                "chronicle" | "recent" if draft.pattern.pairing == Pairing::All => {
+                    draft.pattern.pairing = if name.is("recent") { Pairing::Recent } else { Pairing::Chronicle };
+                    continue;
+                }
+                _ => refuse!(
+                    name.span,
+                    "a pattern takes @SuppressOverlappingMatches, @DiscardPartialsOnMatch, and @Chronicle or @Recent"
+                ),
+            }
             // Both compare the events of matches, so they need them all, whole.
             (draft.whole, self.fields_read) = (true, None);
         }
         let first_port = self.ports.len();
         self.pattern(pattern, &mut draft)?;
         check_pairing(&draft.pattern, pattern.span)?;
-self.arrange_ports(&draft.pattern, first_port);
+        self.arrange_ports(&draft.pattern, first_port);
         let tags = draft.tags.into_iter().map(|(source, ..)| (source.name.unwrap_or_default(), source.place));
         Ok((draft.pattern, Place::parts("", tags.collect())))
     }
@@ -141,8 +158,12 @@ self.arrange_ports(&draft.pattern, first_port);
             K::Observer(call) => return self.observer(call, &draft.scope()).map(|timer| draft.timer(timer)),
             K::Every(body) => return self.pattern(body, draft).map(|body| draft.every(body)),
             K::EveryDistinct(keys, body) => self.every_distinct(keys, body, draft)?,
-            K::Not(body) => { let first = draft.pattern.filters.len(); let body = self.pattern(body, draft)?;
- draft.pattern.filters[first..].iter_mut().for_each(|filter| filter.cancels = true); Node::Not(body) }
+            K::Not(body) => {
+                let first = draft.pattern.filters.len();
+                let body = self.pattern(body, draft)?;
+                draft.pattern.filters[first..].iter_mut().for_each(|filter| filter.cancels = true);
+                Node::Not(body)
+            }
             K::And(parts) => {
                 let before = draft.pattern.nodes.len();
                 let parts = self.branches(parts, draft)?;
@@ -244,7 +265,10 @@ self.arrange_ports(&draft.pattern, first_port);
             range,
             condition: Expr::all(dynamic),
             contained,
-            captures, consume, cancels: false });
+            captures,
+            consume,
+            cancels: false,
+        });
         Ok(draft.add(Node::Wait(Wait { filter: Some(index), timer: None, wants_timer: false, stays: false })))
     }
 
@@ -309,8 +333,12 @@ self.arrange_ports(&draft.pattern, first_port);
     fn guard(&mut self, body: &ast::Pattern, call: &Call, draft: &mut Draft) -> Result<usize> {
         let (scope, name) = (draft.scope(), &call.name);
         // The count of `withinmax` may be a variable named `inclusive`.
-let (args, inclusive) = if name.is("withinmax") && call.args.len() == 2 { (&call.args[..], false) } else { super::timer::without_inclusive(&call.args) };
-let (period, most) = match (name.lower().as_str(), args) {
+        let (args, inclusive) = if name.is("withinmax") && call.args.len() == 2 {
+            (&call.args[..], false)
+        } else {
+            super::timer::without_inclusive(&call.args)
+        };
+        let (period, most) = match (name.lower().as_str(), args) {
             ("within", [period]) => (period, None),
             ("withinmax", [period, most]) => (period, Some(self.whole_number(most, &scope)?)),
             _ => {

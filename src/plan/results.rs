@@ -24,10 +24,15 @@ pub(super) struct Selected {
 
 impl Planner<'_> {
     pub(super) fn results(&mut self, select: &ast::Select, scope: &Scope, departures: Departures) -> Result<Selected> {
-        let is_whole = matches!(&self.statement.body, ast::Body::Select(own) if std::ptr::eq(&**own, select)) && !self.on_demand;
-if let (Some(period), false) = (&select.lasting, is_whole) { refuse!(period.span, "`having … for` is for a select that is a statement of its own"); }
-if let (Some(clause), false) = (&select.diagnose, is_whole) { refuse!(clause.span, "`diagnose` is for a select that is a statement of its own"); }
-let (mut keys, mut key_types) = (Vec::new(), Vec::new());
+        let is_whole =
+            matches!(&self.statement.body, ast::Body::Select(own) if std::ptr::eq(&**own, select)) && !self.on_demand;
+        if let (Some(period), false) = (&select.lasting, is_whole) {
+            refuse!(period.span, "`having … for` is for a select that is a statement of its own");
+        }
+        if let (Some(clause), false) = (&select.diagnose, is_whole) {
+            refuse!(clause.span, "`diagnose` is for a select that is a statement of its own");
+        }
+        let (mut keys, mut key_types) = (Vec::new(), Vec::new());
         let mut levels = vec![Vec::new()];
         for grouping in &select.group_by {
             let sets = self.grouping_sets(grouping, scope, &mut keys)?;

@@ -53,13 +53,15 @@ impl Planner<'_> {
             (recognize, scope, departures) = (Some(plan), Scope::of([source]), Departures::Never);
         }
         let mut diagnose = None;
-if let Some(clause) = &select.diagnose {
- let (plan, causes) = self.diagnose(clause, &scope)?;
- if recognize.is_some() { refuse!(clause.span, "insert the matches into a stream, and diagnose a window of that"); }
- let source = Source::new(select.from[0].alias.as_ref(), Place::stream(0, &causes));
- (diagnose, scope, departures) = (Some(plan.into()), Scope::of([source]), Departures::AnyOrder);
-}
-let mut condition = self.optional_condition(select.condition.as_ref(), &scope)?;
+        if let Some(clause) = &select.diagnose {
+            let (plan, causes) = self.diagnose(clause, &scope)?;
+            if recognize.is_some() {
+                refuse!(clause.span, "insert the matches into a stream, and diagnose a window of that");
+            }
+            let source = Source::new(select.from[0].alias.as_ref(), Place::stream(0, &causes));
+            (diagnose, scope, departures) = (Some(plan.into()), Scope::of([source]), Departures::AnyOrder);
+        }
+        let mut condition = self.optional_condition(select.condition.as_ref(), &scope)?;
         let where_looks_back = self.layouts.iter().any(|layout| !layout.projection.priors.is_empty());
         let join = self.join(select, &scope, &mut condition)?;
         let selected = self.results(select, &scope, departures)?;
@@ -71,9 +73,13 @@ let mut condition = self.optional_condition(select.condition.as_ref(), &scope)?;
             condition = Some(Expr::constant(false));
         }
         // A revision that changes no selected column is told by comparing its two rows.
-results.removes |= diagnose.is_some() && results.kind == ResultKind::Plain;
-let lasting = self.lasting(select, &results, departures)?.map(Box::new);
-let mut plan = Select { join, recognize, diagnose, lasting,
+        results.removes |= diagnose.is_some() && results.kind == ResultKind::Plain;
+        let lasting = self.lasting(select, &results, departures)?.map(Box::new);
+        let mut plan = Select {
+            join,
+            recognize,
+            diagnose,
+            lasting,
             summary: None,
             expires_unseen: false,
             reuses_rows: false,
@@ -94,19 +100,23 @@ let mut plan = Select { join, recognize, diagnose, lasting,
     }
 
     /// The period of `having … for`.
-fn lasting(&mut self, select: &ast::Select, results: &Results, departures: Departures) -> Result<Option<Duration>> {
- let Some(period) = &select.lasting else { return Ok(None) };
- let per_event = !matches!(results.kind, ResultKind::RowForAll | ResultKind::RowPerGroup);
- if select.output.is_some() || results.into_table.is_some() || results.limit.is_some() || !results.aggregation.levels.is_empty() {
-   refuse!(period.span, "`having … for` does not go with `output`, `limit`, `into table` or a rollup");
- }
- if per_event && departures != Departures::Never && !results.aggregation.slots.is_empty() {
-   refuse!(period.span, "with `having … for` over aggregates, every column must be a key or an aggregate");
- }
- self.positive_duration(period, &Scope::default()).map(Some)
-}
+    fn lasting(&mut self, select: &ast::Select, results: &Results, departures: Departures) -> Result<Option<Duration>> {
+        let Some(period) = &select.lasting else { return Ok(None) };
+        let per_event = !matches!(results.kind, ResultKind::RowForAll | ResultKind::RowPerGroup);
+        if select.output.is_some()
+            || results.into_table.is_some()
+            || results.limit.is_some()
+            || !results.aggregation.levels.is_empty()
+        {
+            refuse!(period.span, "`having … for` does not go with `output`, `limit`, `into table` or a rollup");
+        }
+        if per_event && departures != Departures::Never && !results.aggregation.slots.is_empty() {
+            refuse!(period.span, "with `having … for` over aggregates, every column must be a key or an aggregate");
+        }
+        self.positive_duration(period, &Scope::default()).map(Some)
+    }
 
-/// Whether the statement takes single events of one type.
+    /// Whether the statement takes single events of one type.
     fn is_plain_stream(&self, plan: &Select) -> bool {
         let [feed] = &self.feeds[..] else { return false };
         let projection = &self.layouts[feed.projection].projection;

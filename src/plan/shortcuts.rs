@@ -21,7 +21,9 @@ impl Select {
         self.results.removes
             || self.results.kind != ResultKind::Plain
             || self.rate.is_some()
-            || self.recognize.is_some() || self.diagnose.is_some() || self.lasting.is_some()
+            || self.recognize.is_some()
+            || self.diagnose.is_some()
+            || self.lasting.is_some()
     }
 }
 
@@ -47,7 +49,9 @@ impl Planner<'_> {
         let [feed @ Feed { origin: Origin::Events, window: Some(window), .. }] = &self.feeds[..] else { return None };
         let projection = &self.layouts[feed.projection].projection;
         let is_direct = select.rate.is_none()
-            && select.recognize.is_none() && select.diagnose.is_none() && select.lasting.is_none()
+            && select.recognize.is_none()
+            && select.diagnose.is_none()
+            && select.lasting.is_none()
             && feed.contained.is_empty()
             && projection.priors.is_empty();
         let is_steady = select.condition.iter().all(|condition| !condition.reads().state);

@@ -112,9 +112,14 @@ impl Planner<'_> {
         let plain = select.output.is_none()
             && select.order_by.is_empty()
             && select.limit.is_none()
-            && select.recognize.is_none() && select.diagnose.is_none() && select.lasting.is_none();
+            && select.recognize.is_none()
+            && select.diagnose.is_none()
+            && select.lasting.is_none();
         let ([stream], true) = (&select.from[..], plain) else {
-            refuse!(select.span, "a subquery reads one stream, and has no output, order by, limit, match_recognize, diagnose or `having … for`")
+            refuse!(
+                select.span,
+                "a subquery reads one stream, and has no output, order by, limit, match_recognize, diagnose or `having … for`"
+            )
         };
         let id = self.subqueries.len();
         let (owner, collector) = (std::mem::replace(&mut self.owner, Owner::Subquery(id)), self.collector.take());

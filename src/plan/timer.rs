@@ -13,14 +13,21 @@ use crate::expr::{Env, Expr, Function, Nowhere, Type, Value};
 
 /// A timer's arguments, and whether the word `inclusive` follows them.
 pub(super) fn without_inclusive(args: &[ast::Expr]) -> (&[ast::Expr], bool) {
- match args { [others @ .., last] if !others.is_empty() && last.as_name().is_some_and(|word| word.is("inclusive")) => (others, true), _ => (args, false) }
+    match args {
+        [others @ .., last] if !others.is_empty() && last.as_name().is_some_and(|word| word.is("inclusive")) => {
+            (others, true)
+        }
+        _ => (args, false),
+    }
 }
 
 impl Planner<'_> {
     pub(super) fn observer(&mut self, call: &Call, scope: &Scope) -> Result<Timer> {
         let name = &call.name;
         match (name.lower().as_str(), &call.args[..]) {
-            ("interval", args) if let ([period], inclusive) = without_inclusive(args) => self.deadline(period, inclusive, scope),
+            ("interval", args) if let ([period], inclusive) = without_inclusive(args) => {
+                self.deadline(period, inclusive, scope)
+            }
             ("interval", _) => refuse!(name.span, "timer:interval takes one period, as in timer:interval(15 sec)"),
             ("at", fields) => Ok(Timer::At(vec![self.crontab(fields, scope, name.span)?])),
             ("schedule", _) => self.schedule(call, scope),
@@ -31,13 +38,16 @@ impl Planner<'_> {
     }
 
     /// Timers fire before the events of their instant, so one that includes its last instant is due a millisecond later.
-pub(super) fn deadline(&mut self, period: &ast::Expr, inclusive: bool, scope: &Scope) -> Result<Timer> {
- let mut period = self.duration(period, scope)?;
- if inclusive { period.millis = Expr::Arithmetic(ast::Arithmetic::Add, [period.millis, Expr::constant(1_i64)].into()).folded(); }
- Ok(Timer::After(period))
-}
+    pub(super) fn deadline(&mut self, period: &ast::Expr, inclusive: bool, scope: &Scope) -> Result<Timer> {
+        let mut period = self.duration(period, scope)?;
+        if inclusive {
+            period.millis =
+                Expr::Arithmetic(ast::Arithmetic::Add, [period.millis, Expr::constant(1_i64)].into()).folded();
+        }
+        Ok(Timer::After(period))
+    }
 
-pub(super) fn crontab(&mut self, fields: &[ast::Expr], scope: &Scope, span: Span) -> Result<Crontab> {
+    pub(super) fn crontab(&mut self, fields: &[ast::Expr], scope: &Scope, span: Span) -> Result<Crontab> {
         let span = fields.first().zip(fields.last()).map_or(span, |(first, last)| first.span.to(last.span));
         if !(5..=9).contains(&fields.len()) {
             refuse!(

@@ -42,7 +42,7 @@ impl Planner<'_> {
                 triggered(Trigger::Set(assignments), Arc::new(EventType::new("", shown)))
             }
             ast::Action::Switch(switch) => Ok((Body::Trigger(Trigger::Switch(switch.clone()).into()), None)),
-ast::Action::Split { branches, all } => {
+            ast::Action::Split { branches, all } => {
                 let branches = branches.iter().map(|branch| self.branch(branch, &alone)).collect::<Result<_>>()?;
                 let everything =
                     Item { value: ast::Expr { kind: K::Star(None), span: self.statement.span }, alias: None };

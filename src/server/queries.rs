@@ -138,7 +138,13 @@ pub(super) async fn execute(
 
 fn counters(statement: &StatementReport) -> StatementState {
     let StatementReport { events_in, rows_out, state_bytes, .. } = *statement;
-    StatementState::Running { events_in, rows_out, state_bytes, suspended: statement.suspended.clone(), off: statement.is_off }
+    StatementState::Running {
+        events_in,
+        rows_out,
+        state_bytes,
+        suspended: statement.suspended.clone(),
+        off: statement.is_off,
+    }
 }
 
 fn module(deployment: Deployment, more: impl Fn(&StatementReport) -> StatementState) -> Module {

@@ -19,6 +19,11 @@ fn espials_own_behaviour_is_as_recorded() {
     assert!(assert_all_pass(&files_in("tests/scenarios", "scenario")) > 10);
 }
 
+#[test]
+fn the_traces_of_the_literature_give_their_stated_results() {
+    assert!(assert_all_pass(&files_in("tests/scenarios/correlation", "scenario")) > 100);
+}
+
 /// A case that comes to agree belongs with the others, and its line on the page of differences must go.
 #[test]
 fn the_known_differences_from_esper_still_differ() {

@@ -73,14 +73,12 @@ impl<T> Keyed<T> {
         self.entries.prefetch(id);
     }
 
-    /// Fetches the item that probably has this key of one value, unless all are likely to be in the cache.
+    /// Fetches the items that probably have these keys of one value, unless all are likely to be in the cache.
     #[inline]
-    pub fn prefetch_key(&self, key: impl FnOnce() -> Value) {
+    pub fn prefetch_keys(&self, keys: impl Iterator<Item = Value>) {
         const CACHED_BYTES: usize = 1 << 18;
-        if self.entries.len() * size_of::<(Tuple, T)>() > CACHED_BYTES
-            && let Some(&id) = self.index.find(self.hasher.of([&key()]), |_| true)
-        {
-            self.prefetch(id);
+        if self.entries.len() * size_of::<(Tuple, T)>() > CACHED_BYTES {
+            keys.filter_map(|key| self.index.find(self.hasher.of([&key]), |_| true)).for_each(|&id| self.prefetch(id));
         }
     }
 
@@ -146,9 +144,11 @@ impl<T> Keyed<T> {
         &self.entries[id].0
     }
 
-    pub fn ids(&self) -> impl Iterator<Item = Id> { self.entries.iter().map(|(id, _)| id) }
+    pub fn ids(&self) -> impl Iterator<Item = Id> {
+        self.entries.iter().map(|(id, _)| id)
+    }
 
-pub fn iter(&self) -> impl Iterator<Item = (&Tuple, &T)> {
+    pub fn iter(&self) -> impl Iterator<Item = (&Tuple, &T)> {
         self.entries.iter().map(|(_, (key, item))| (key, item))
     }
 }

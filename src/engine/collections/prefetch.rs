@@ -2,7 +2,7 @@
 
 const LINE: usize = 64;
 
-/// With this, 10,000 statements with windows run about three times as fast, and 100,000 groups a third faster.
+/// With this, a keyed context of 10,000 partitions was measured at 0.96 M events/s, against 0.66 without.
 #[inline(always)]
 pub(in crate::engine) fn line(address: usize) {
     #[cfg(target_arch = "x86_64")]

@@ -21,10 +21,13 @@ pub(in crate::engine) fn ambiguous(model: usize, cx: &Cx<'_>) -> Option<Value> {
 pub(in crate::engine) fn codebook(model: usize, radius: f64, cx: &Cx<'_>) -> Option<Value> {
     let (reader, mut codes) = (Reader::new(model, cx), cx.commons.models[model].borrow_mut());
     let problems = codes.all_problems(reader)?;
-    let symptoms = |problem: &u32| codes.problems[*problem as usize].code.iter().map(|&(symptom, _)| &codes.symptoms[symptom as usize].node);
+    let symptoms = |problem: &u32| {
+        codes.problems[*problem as usize].code.iter().map(|&(symptom, _)| &codes.symptoms[symptom as usize].node)
+    };
     let mut numbers = BTreeMap::from_iter(problems.iter().flat_map(symptoms).map(|node| (node, 0)));
     numbers.values_mut().zip(0..).for_each(|(number, place)| *number = place);
-    let columns = Vec::from_iter(problems.iter().map(|problem| Vec::from_iter(symptoms(problem).map(|node| numbers[node]))));
+    let columns =
+        Vec::from_iter(problems.iter().map(|problem| Vec::from_iter(symptoms(problem).map(|node| numbers[node]))));
     let chosen = select(&columns, numbers.len(), (2.0 * radius).ceil() as i32, |bytes| cx.can_hold(bytes))?;
     Some(reader.show(numbers.into_keys().zip(chosen).filter_map(|(node, is_chosen)| is_chosen.then_some(node))))
 }
@@ -41,7 +44,9 @@ fn select(codes: &[Vec<u32>], symptoms: usize, distance: i32, can_hold: impl Fn(
         others.sort_unstable();
         others.dedup();
         for other in others.into_iter().map(|other| &codes[other][..]).chain([&[][..]]) {
-            let only = |own: &'_ [u32], not: &'_ [u32]| Vec::from_iter(own.iter().copied().filter(|symptom| not.binary_search(symptom).is_err()));
+            let only = |own: &'_ [u32], not: &'_ [u32]| {
+                Vec::from_iter(own.iter().copied().filter(|symptom| not.binary_search(symptom).is_err()))
+            };
             let differences = [only(code, other), only(other, code)].concat();
             bytes += size_of::<Vec<u32>>() + 2 * size_of_val(&differences[..]);
             can_hold(bytes).then(|| pairs.push(differences))?;

@@ -64,7 +64,9 @@ impl Codes {
         let mut numbers = Vec::new();
         for node in reader.possible_problems() {
             let is_root = || Reach::of(node.clone(), |node| reader.neighbours(node, BACKWARDS)).parts.len() == 1;
-            if let Some(prior) = reader.as_problem(&node, false).or_else(|| reader.as_problem(&node, true).filter(|_| is_root())) {
+            if let Some(prior) =
+                reader.as_problem(&node, false).or_else(|| reader.as_problem(&node, true).filter(|_| is_root()))
+            {
                 numbers.push(self.problem(node, prior, reader)?);
             }
         }

@@ -81,8 +81,17 @@ pub(super) struct Verdict {
 }
 
 impl Verdict {
-/// For an alarm that no problem of the model can cause.
-pub fn of_stray(score: Score) -> Verdict { Verdict { problem: None, rank: 1, cost: score.cost(true, 1.0), certainty: None, tied: false, unexplained: Vec::new() } }
+    /// For an alarm that no problem of the model can cause.
+    pub fn of_stray(score: Score) -> Verdict {
+        Verdict {
+            problem: None,
+            rank: 1,
+            cost: score.cost(true, 1.0),
+            certainty: None,
+            tied: false,
+            unexplained: Vec::new(),
+        }
+    }
 }
 
 pub(super) struct Search<'a> {
@@ -125,13 +134,21 @@ impl<'a> Search<'a> {
         for &(symptom, probability) in self.code(problem) {
             let (mark, share) = (&mut self.scratch.marks[symptom as usize], self.score.spares(probability));
             mark.causes -= 1;
-            mark.spared = if mark.causes == 0 { 1.0 } else if share > 0.0 { (mark.spared / share).min(1.0) } else { 0.0 };
+            mark.spared = if mark.causes == 0 {
+                1.0
+            } else if share > 0.0 {
+                (mark.spared / share).min(1.0)
+            } else {
+                0.0
+            };
         }
         self.chosen.retain(|&chosen| chosen != problem);
     }
 
     fn choose(&mut self, problems: Vec<u32>) {
-        for &(symptom, _) in std::mem::take(&mut self.chosen).into_iter().flat_map(|problem| &self.codes.problems[problem as usize].code) {
+        for &(symptom, _) in
+            std::mem::take(&mut self.chosen).into_iter().flat_map(|problem| &self.codes.problems[problem as usize].code)
+        {
             let mark = &mut self.scratch.marks[symptom as usize];
             (mark.causes, mark.spared) = (0, 1.0);
         }
@@ -144,7 +161,8 @@ impl<'a> Search<'a> {
             let Mark { is_seen, spared, .. } = self.scratch.marks[symptom as usize];
             self.score.cost(is_seen, spared * self.score.spares(probability)) - self.score.cost(is_seen, spared)
         };
-        self.score.of_fault(self.codes.problems[problem as usize].prior) + self.code(problem).iter().map(of_symptom).sum::<f64>()
+        self.score.of_fault(self.codes.problems[problem as usize].prior)
+            + self.code(problem).iter().map(of_symptom).sum::<f64>()
     }
 
     /// The problems, other than those chosen, that can cause a seen one of these symptoms, each with its change.
@@ -191,7 +209,11 @@ impl<'a> Search<'a> {
         for _ in 0..MAX_ROUNDS {
             while self.chosen.len() < most {
                 let options = self.options(self.seen.iter().copied());
-                let Some((problem, _)) = self.best(&options).filter(|&(_, change)| self.is_worthwhile(change, without_null)) else { break };
+                let Some((problem, _)) =
+                    self.best(&options).filter(|&(_, change)| self.is_worthwhile(change, without_null))
+                else {
+                    break;
+                };
                 self.add(problem);
             }
             let mut is_settled = true;
@@ -199,7 +221,8 @@ impl<'a> Search<'a> {
             for fault in if self.chosen.len() > 1 { self.chosen.clone() } else { Vec::new() } {
                 self.remove(fault);
                 let (own, rivals) = (self.change(fault), self.rivals(fault));
-                let (problem, change) = self.best(&rivals).filter(|&(_, change)| change < own - TOLERANCE).unwrap_or((fault, own));
+                let (problem, change) =
+                    self.best(&rivals).filter(|&(_, change)| change < own - TOLERANCE).unwrap_or((fault, own));
                 let stays = self.is_worthwhile(change, without_null);
                 is_settled &= stays && problem == fault;
                 stays.then(|| self.add(problem));
@@ -213,7 +236,9 @@ impl<'a> Search<'a> {
     /// The symptoms that would be left over if this problem were a fault too.
     fn unexplained(&self, with: Option<u32>) -> Vec<u32> {
         let code = with.map_or(&[][..], |problem| self.code(problem));
-        let is_left = |&symptom: &u32| self.scratch.marks[symptom as usize].causes == 0 && code.iter().all(|&(own, _)| own != symptom);
+        let is_left = |&symptom: &u32| {
+            self.scratch.marks[symptom as usize].causes == 0 && code.iter().all(|&(own, _)| own != symptom)
+        };
         self.seen.iter().copied().filter(is_left).collect()
     }
 
@@ -234,14 +259,22 @@ impl<'a> Search<'a> {
         let node = |problem: u32| &self.codes.problems[problem as usize].node;
         self.chosen.sort_by_key(|&fault| node(fault));
         let (total, faults) = (self.total(), self.chosen.clone());
-        let mut rest = Verdict { problem: None, rank: 1, cost: total, certainty: None, tied: false, unexplained: self.unexplained(None) };
+        let mut rest = Verdict {
+            problem: None,
+            rank: 1,
+            cost: total,
+            certainty: None,
+            tied: false,
+            unexplained: self.unexplained(None),
+        };
         let mut verdicts = Vec::<Verdict>::new();
         for &fault in &faults {
             self.remove(fault);
             let (own, mut rivals) = (self.change(fault), self.rivals(fault));
             let may_be_none = !(without_null && self.chosen.is_empty());
             let odds = |change: f64| (own - change).exp2();
-            let all_odds = rivals.iter().map(|&(_, change)| odds(change)).sum::<f64>() + if may_be_none { odds(0.0) } else { 0.0 };
+            let all_odds =
+                rivals.iter().map(|&(_, change)| odds(change)).sum::<f64>() + if may_be_none { odds(0.0) } else { 0.0 };
             if top == 1 {
                 rivals.retain(|&(_, change)| change < own + TOLERANCE);
             }
@@ -252,14 +285,25 @@ impl<'a> Search<'a> {
                 equals.sort_by_key(|&(problem, _)| &self.codes.problems[problem as usize].node);
                 for &(problem, change) in equals.iter().filter(|_| rank <= top) {
                     let (unexplained, size) = (self.unexplained(Some(problem)), self.code(problem).len());
-                    let matched = self.code(problem).iter().filter(|&&(symptom, _)| self.scratch.marks[symptom as usize].is_seen).count();
+                    let matched = self
+                        .code(problem)
+                        .iter()
+                        .filter(|&&(symptom, _)| self.scratch.marks[symptom as usize].is_seen)
+                        .count();
                     let certainty = match self.score {
                         Score::Distance { .. } => matched as f64 / size.max(matched + unexplained.len()) as f64,
                         Score::Likelihood { .. } => odds(change) / all_odds,
                     };
                     let (cost, tied) = (total - own + change, equals.len() > 1 || (rank == 1 && ties_with_none));
                     if verdicts.iter().all(|earlier| earlier.problem != Some(problem)) {
-                        verdicts.push(Verdict { problem: Some(problem), rank, cost, certainty: Some(certainty), tied, unexplained });
+                        verdicts.push(Verdict {
+                            problem: Some(problem),
+                            rank,
+                            cost,
+                            certainty: Some(certainty),
+                            tied,
+                            unexplained,
+                        });
                     }
                 }
                 rank += equals.len();

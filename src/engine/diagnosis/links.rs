@@ -55,7 +55,9 @@ impl<'a, 'c> Reader<'a, 'c> {
                     for object in self.related(classes, &rule.via, &node[0], end) {
                         let other = [object, rule.ends[1 - end].name.clone()];
                         // A subclass's rule comes first, and takes the place of the one that it inherits.
-                        if self.matcher(classes, &other)(&rule.ends[1 - end]) && linked.insert((other.clone(), &rule.via)) {
+                        if self.matcher(classes, &other)(&rule.ends[1 - end])
+                            && linked.insert((other.clone(), &rule.via))
+                        {
                             found.push((other, rule.probability));
                         }
                     }
@@ -79,8 +81,12 @@ impl<'a, 'c> Reader<'a, 'c> {
     /// If the node is a problem, its own prior if it has one. `is_root` says that it has no cause outside its cycle.
     pub fn as_problem(self, node: &Node, is_root: bool) -> Option<Option<f64>> {
         match &self.model.links {
-            Links::Table { problems: None, .. } => (is_root && !self.neighbours(node, FORWARDS).is_empty()).then_some(None),
-            Links::Table { problems: Some(listing), .. } => self.listed(listing, &node[1]).map(|prior| prior.as_double()),
+            Links::Table { problems: None, .. } => {
+                (is_root && !self.neighbours(node, FORWARDS).is_empty()).then_some(None)
+            }
+            Links::Table { problems: Some(listing), .. } => {
+                self.listed(listing, &node[1]).map(|prior| prior.as_double())
+            }
             Links::Classes(classes) => {
                 let is_node = self.matcher(classes, node);
                 classes.problems.iter().find(|(problem, _)| is_node(problem)).map(|&(_, prior)| prior)
@@ -105,7 +111,8 @@ impl<'a, 'c> Reader<'a, 'c> {
         };
         let mut nodes: Vec<Node> = match &self.model.links {
             Links::Table { edges, problems, .. } => {
-                let (store, name) = problems.as_ref().map_or((edges.store, &edges.ends[FORWARDS]), |list| (list.store, &list.name));
+                let (store, name) =
+                    problems.as_ref().map_or((edges.store, &edges.ends[FORWARDS]), |list| (list.store, &list.name));
                 values(store, &name.value).map(|name| [Value::Null, name]).collect()
             }
             Links::Classes(Classes { objects, problems, .. }) => values(objects.store, &objects.name.value)

@@ -174,21 +174,33 @@ impl Work<'_, '_> {
                     pending.extend(old.alarms);
                     change.old.extend(old.rows);
                 }
-                let problems = alarms[id].symptom.filter(|_| alarms[id].events > 0).map_or(&[][..], |symptom| self.codes.candidates(symptom));
-                let linked = problems.iter().filter_map(|problem| index.alarms.get(problem).filter(|alarms| alarms.len() > 1 && followed.insert(*problem)));
+                let problems = alarms[id]
+                    .symptom
+                    .filter(|_| alarms[id].events > 0)
+                    .map_or(&[][..], |symptom| self.codes.candidates(symptom));
+                let linked = problems.iter().filter_map(|problem| {
+                    index.alarms.get(problem).filter(|alarms| alarms.len() > 1 && followed.insert(*problem))
+                });
                 members.extend(linked.flatten().copied().filter(|&other| visited.insert(other)));
             }
-            if !members.is_empty() { members.sort_by(|&a, &b| self.state.alarms.key(a).cmp(self.state.alarms.key(b))); fresh.push(members); } }
-// The order of the index is not kept through a snapshot, so it must not show.
-fresh.sort_by(|a, b| self.state.alarms.key(a[0]).cmp(self.state.alarms.key(b[0])));
-change.old.sort();
+            if !members.is_empty() {
+                members.sort_by(|&a, &b| self.state.alarms.key(a).cmp(self.state.alarms.key(b)));
+                fresh.push(members);
+            }
+        }
+        // The order of the index is not kept through a snapshot, so it must not show.
+        fresh.sort_by(|a, b| self.state.alarms.key(a[0]).cmp(self.state.alarms.key(b[0])));
+        change.old.sort();
         // A row that has not changed stays the very same row.
-        let mut withdrawn = indexmap::IndexSet::<_, foldhash::fast::RandomState>::from_iter(std::mem::take(&mut change.old));
+        let mut withdrawn =
+            indexmap::IndexSet::<_, foldhash::fast::RandomState>::from_iter(std::mem::take(&mut change.old));
         let mut kept = vec![false; withdrawn.len()];
         for members in fresh {
             if self.state.alarms[members[0]].events == 0 {
                 self.state.alarms.remove(members[0]);
-                continue; } let mut rows = self.explain(&members);
+                continue;
+            }
+            let mut rows = self.explain(&members);
             for row in &mut rows {
                 match withdrawn.get_full(&*row) {
                     Some((place, same)) => (*row, kept[place]) = (same.clone(), true),
@@ -207,7 +219,9 @@ change.old.sort();
         let (plan, env) = (self.plan, self.reader.cx.env());
         let [first, spurious, third] = [0, 1, 2].map(|at| {
             let given = plan.weights[at].eval(&env).as_double();
-            given.filter(|&given| Diagnose::is_weight(plan.by_likelihood, given)).unwrap_or(Diagnose::weights(plan.by_likelihood)[at].1)
+            given
+                .filter(|&given| Diagnose::is_weight(plan.by_likelihood, given))
+                .unwrap_or(Diagnose::weights(plan.by_likelihood)[at].1)
         });
         if plan.by_likelihood {
             Score::Likelihood { loss: first, spurious, prior: third }
@@ -220,7 +234,9 @@ change.old.sort();
     fn explain(&mut self, members: &[Id]) -> Events {
         let (plan, score) = (self.plan, self.score());
         let alarms = Vec::from_iter(members.iter().map(|&id| (self.state.alarms[id].symptom, self.node(id))));
-        let seen = indexmap::IndexSet::<_, foldhash::fast::RandomState>::from_iter(alarms.iter().filter_map(|(symptom, _)| *symptom));
+        let seen = indexmap::IndexSet::<_, foldhash::fast::RandomState>::from_iter(
+            alarms.iter().filter_map(|(symptom, _)| *symptom),
+        );
         let verdicts = if seen.is_empty() {
             vec![Verdict::of_stray(score)]
         } else {
@@ -233,15 +249,23 @@ change.old.sort();
             let problem = verdict.problem.map(|problem| &self.codes.problems[problem as usize]);
             let code = problem.iter().flat_map(|problem| &problem.code).map(|&(symptom, _)| symptom);
             let among = |symptoms: foldhash::HashSet<u32>| {
-                let is_among = |symptom: &Option<u32>| symptom.map_or(problem.is_none(), |symptom| symptoms.contains(&symptom));
+                let is_among =
+                    |symptom: &Option<u32>| symptom.map_or(problem.is_none(), |symptom| symptoms.contains(&symptom));
                 Vec::from_iter(alarms.iter().filter(|(symptom, _)| is_among(symptom)).map(|(_, node)| node))
             };
             let matched = if problem.is_some() { among(code.clone().collect()) } else { Vec::new() };
-            let missing = code.filter(|symptom| !seen.contains(symptom)).map(|symptom| &self.codes.symptoms[symptom as usize].node);
+            let missing = code
+                .filter(|symptom| !seen.contains(symptom))
+                .map(|symptom| &self.codes.symptoms[symptom as usize].node);
             let [object, name] = problem.map(|problem| problem.node.clone()).unwrap_or_default();
             // Rounded, so that the last bits of a sum make no revision.
-            let [cost, certainty] = [Some(verdict.cost), verdict.certainty].map(|figure| Value::from(figure.map(|figure| (figure * 1e6).round() / 1e6 + 0.0)));
-            let lists = [self.reader.show(matched), self.reader.show(missing), self.reader.show(among(verdict.unexplained.into_iter().collect()))];
+            let [cost, certainty] = [Some(verdict.cost), verdict.certainty]
+                .map(|figure| Value::from(figure.map(|figure| (figure * 1e6).round() / 1e6 + 0.0)));
+            let lists = [
+                self.reader.show(matched),
+                self.reader.show(missing),
+                self.reader.show(among(verdict.unexplained.into_iter().collect())),
+            ];
             let values = [object, name, Value::Int(verdict.rank as i32), cost, certainty, verdict.tied.into()];
             Row::new(&plan.shape, Vec::from_iter(values.into_iter().chain(lists))).into()
         };

@@ -73,15 +73,19 @@ pub(super) struct Handle(Id, u64);
 struct Hit {
     instance: Handle,
     tags: Tags,
-    consume: i32, claim: Claim }
+    consume: i32,
+    claim: Claim,
+}
 
 /// What a [pairing](Pairing) makes of a hit.
 #[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
-enum Claim { Sure,
-/// A newer match has taken its place.
-Displaced,
-/// Only the one with the last filter takes the event.
-Contested(usize) }
+enum Claim {
+    Sure,
+    /// A newer match has taken its place.
+    Displaced,
+    /// Only the one with the last filter takes the event.
+    Contested(usize),
+}
 
 /// A machine with what it needs to act.
 struct Run<'a, 'c> {
@@ -123,12 +127,17 @@ impl Machine {
         let mut hits = std::mem::take(&mut self.hits);
         let highest = hits.iter().map(|hit| hit.consume).max().unwrap_or(0);
         let mut run = self.run(plan, cx);
-        let winner = (plan.pairing == Pairing::Chronicle).then(|| hits.iter().filter(|hit| hit.consume == highest).map(|hit| hit.claim).max()).flatten();
-for Hit { instance, tags, claim, .. } in hits.drain(..).filter(|hit| hit.consume == highest) { match claim {
- _ if !run.is_alive(instance) => {}
- Claim::Displaced => run.turn_false(instance.0),
- Claim::Contested(_) if Some(claim) != winner => {}
- _ => run.event_arrived(instance.0, tags), } }
+        let winner = (plan.pairing == Pairing::Chronicle)
+            .then(|| hits.iter().filter(|hit| hit.consume == highest).map(|hit| hit.claim).max())
+            .flatten();
+        for Hit { instance, tags, claim, .. } in hits.drain(..).filter(|hit| hit.consume == highest) {
+            match claim {
+                _ if !run.is_alive(instance) => {}
+                Claim::Displaced => run.turn_false(instance.0),
+                Claim::Contested(_) if Some(claim) != winner => {}
+                _ => run.event_arrived(instance.0, tags),
+            }
+        }
         self.hits = hits;
         self.apply_annotations(plan, cx);
     }

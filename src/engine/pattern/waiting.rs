@@ -13,7 +13,7 @@ use crate::engine::feed::{nested_events, project};
 use crate::expr::calendar::Duration;
 use crate::expr::schedule::Schedule;
 use crate::expr::{Env, Expr, Input, Value, World};
-use crate::plan::model::{Pairing, Capture, Node, Pattern, PatternFilter, Range, Timer, Wait};
+use crate::plan::model::{Capture, Node, Pairing, Pattern, PatternFilter, Range, Timer, Wait};
 
 #[derive(Default, Serialize, Deserialize)]
 pub(super) struct Timers {
@@ -116,15 +116,26 @@ impl Machine {
         let mut try_instance = |id: Id| {
             let instance = &self.instances[id];
             env.streams = &instance.tags;
-            let Node::Wait(wait) = &plan.nodes[instance.node as usize] else { return false }; let fits = wait.filter == Some(filter) && env.passes(&wanted.condition); if fits {
+            let Node::Wait(wait) = &plan.nodes[instance.node as usize] else { return false };
+            let fits = wait.filter == Some(filter) && env.passes(&wanted.condition);
+            if fits {
                 // An event that cancels a wait passes no tags on.
                 let tags = if wait.wants_timer { Tags::default() } else { instance.tags.clone() };
-                self.hits.push(Hit { instance: Handle(id, instance.serial), tags, consume: wanted.consume, claim: Claim::Sure }); } fits };
+                self.hits.push(Hit {
+                    instance: Handle(id, instance.serial),
+                    tags,
+                    consume: wanted.consume,
+                    claim: Claim::Sure,
+                });
+            }
+            fits
+        };
         match bounds {
             None => _ = waiting.ids(hash).any(|id| try_instance(id) && pairing == Pairing::Chronicle),
-            Some(bounds) => {
-                self.ranged.iter().for_each(|ranged| ranged.between(filter, &bounds).for_each(|id| _ = try_instance(id)))
-            }
+            Some(bounds) => self
+                .ranged
+                .iter()
+                .for_each(|ranged| ranged.between(filter, &bounds).for_each(|id| _ = try_instance(id))),
         }
         if let (Some(range), hits @ [_, _, ..]) = (&wanted.range, &mut self.hits[first_hit..]) {
             hits.sort_by_cached_key(|hit| range.value.eval(&cx.env().on(&self.instances[hit.instance.0].tags)));
@@ -132,12 +143,19 @@ impl Machine {
         if self.hits.len() == first_hit {
             return;
         }
-        if pairing != Pairing::All { self.hits[first_hit..].sort_by_key(|hit| hit.instance.1); }
-match (pairing, &mut self.hits[first_hit..]) {
- (Pairing::Chronicle, [oldest, ..]) => { oldest.claim = Claim::Contested(filter); self.hits.truncate(first_hit + 1); }
- (Pairing::Recent, [older @ .., _]) => older.iter_mut().for_each(|hit| hit.claim = Claim::Displaced),
- _ => {} }
-let nested = (!wanted.contained.is_empty()).then(|| nested_events(&wanted.contained, event.to_row().into(), &env));
+        if pairing != Pairing::All {
+            self.hits[first_hit..].sort_by_key(|hit| hit.instance.1);
+        }
+        match (pairing, &mut self.hits[first_hit..]) {
+            (Pairing::Chronicle, [oldest, ..]) => {
+                oldest.claim = Claim::Contested(filter);
+                self.hits.truncate(first_hit + 1);
+            }
+            (Pairing::Recent, [older @ .., _]) => older.iter_mut().for_each(|hit| hit.claim = Claim::Displaced),
+            _ => {}
+        }
+        let nested =
+            (!wanted.contained.is_empty()).then(|| nested_events(&wanted.contained, event.to_row().into(), &env));
         if nested.as_ref().is_some_and(Vec::is_empty) {
             return self.hits.truncate(first_hit);
         }

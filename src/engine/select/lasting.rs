@@ -37,7 +37,14 @@ impl Lasting {
         self.due.first_key_value().map_or(NEVER, |(&(due, _), _)| due)
     }
 
-    pub fn update(&mut self, select: &Select, period: &Duration, groups: &mut Groups, change: &Delta, cx: &mut Cx<'_>) -> Output {
+    pub fn update(
+        &mut self,
+        select: &Select,
+        period: &Duration,
+        groups: &mut Groups,
+        change: &Delta,
+        cx: &mut Cx<'_>,
+    ) -> Output {
         let (mut output, per_event) = (Output::default(), select.results.kind.is_per_event());
         let due = period.eval(&cx.env()).map_or(NEVER, |period| period.after(cx.now()));
         process(select, groups, change, cx, |moment, maker, streams, group| {

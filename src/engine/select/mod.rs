@@ -36,8 +36,8 @@ pub(super) struct SelectState {
     summary: Option<Box<Summary>>,
     recognizer: Option<Box<Recognizer>>,
     rate: Option<Box<RateState>>,
-diagnoser: Option<Box<Diagnoser>>,
-lasting: Option<Box<Lasting>>,
+    diagnoser: Option<Box<Diagnoser>>,
+    lasting: Option<Box<Lasting>>,
 }
 
 impl Select {
@@ -95,7 +95,9 @@ impl SelectState {
                 .and(cx.plan.feeds.first())
                 .and_then(|feed| Some(Summary::new(feed.window.as_ref()?, &cx.env()).into())),
             sides: plan.join.iter().flat_map(|join| &join.routes).map(|_| RowSet::default()).collect(),
-            recognizer: plan.recognize.as_ref().map(|_| Box::default()), diagnoser: plan.diagnose.as_ref().map(|_| Box::default()), lasting: plan.lasting.as_ref().map(|_| Box::default()),
+            recognizer: plan.recognize.as_ref().map(|_| Box::default()),
+            diagnoser: plan.diagnose.as_ref().map(|_| Box::default()),
+            lasting: plan.lasting.as_ref().map(|_| Box::default()),
             rate: plan.rate.as_ref().map(|rate| RateState::new(rate, cx).into()),
         }
     }
@@ -127,20 +129,33 @@ impl SelectState {
                 let matches = &mut recognizer.update(recognize, change, cx);
                 self.process(plan, matches, cx);
             }
-            None if plan.diagnose.is_some() => self.diagnose(plan, cx, |state, plan, cx| state.update(plan, change, cx)),
-None => self.process(plan, change, cx), } }
+            None if plan.diagnose.is_some() => {
+                self.diagnose(plan, cx, |state, plan, cx| state.update(plan, change, cx))
+            }
+            None => self.process(plan, change, cx),
+        }
+    }
 
-#[inline(never)]
-fn diagnose(&mut self, plan: &Select, cx: &mut Cx<'_>, act: impl FnOnce(&mut Diagnoser, &Diagnose, &Cx<'_>) -> Delta) {
- if let Some((state, diagnose)) = self.diagnoser.as_mut().zip(plan.diagnose.as_ref()) {
-  let causes = &mut act(state, diagnose, cx);
-  // Codes that were cut short would name wrong causes.
-  if !cx.has_failed() { self.process(plan, causes, cx); }
- }
-}
+    #[inline(never)]
+    fn diagnose(
+        &mut self,
+        plan: &Select,
+        cx: &mut Cx<'_>,
+        act: impl FnOnce(&mut Diagnoser, &Diagnose, &Cx<'_>) -> Delta,
+    ) {
+        if let Some((state, diagnose)) = self.diagnoser.as_mut().zip(plan.diagnose.as_ref()) {
+            let causes = &mut act(state, diagnose, cx);
+            // Codes that were cut short would name wrong causes.
+            if !cx.has_failed() {
+                self.process(plan, causes, cx);
+            }
+        }
+    }
 
-/// The tables of its causal model have changed.
-pub fn on_model(&mut self, plan: &Select, cx: &mut Cx<'_>) { self.diagnose(plan, cx, Diagnoser::review); }
+    /// The tables of its causal model have changed.
+    pub fn on_model(&mut self, plan: &Select, cx: &mut Cx<'_>) {
+        self.diagnose(plan, cx, Diagnoser::review);
+    }
 
     /// An event for a select that [reuses its rows](Select::reuses_rows).
     #[inline]
@@ -168,10 +183,10 @@ pub fn on_model(&mut self, plan: &Select, cx: &mut Cx<'_>) { self.diagnose(plan,
     }
 
     #[inline]
-    pub fn prefetch_key(&self, key: impl FnOnce() -> Value) {
+    pub fn prefetch_keys(&self, keys: impl Iterator<Item = Value>) {
         match &self.recognizer {
-            Some(recognizer) => recognizer.prefetch_key(key),
-            None => self.groups.all().prefetch_key(key),
+            Some(recognizer) => recognizer.prefetch_keys(keys),
+            None => self.groups.all().prefetch_keys(keys),
         }
     }
 
@@ -209,10 +224,13 @@ pub fn on_model(&mut self, plan: &Select, cx: &mut Cx<'_>) { self.diagnose(plan,
             return self.hold(plan, std::mem::take(change), cx);
         }
         let mut output = match self.lasting.as_mut().zip(plan.lasting.as_ref()) {
- Some((lasting, period)) => lasting.update(plan, period, &mut self.groups, change, cx),
- None => Output::of_change(plan, &mut self.groups, change, cx), };
-if plan.diagnose.is_some() { output.drop_unchanged(); }
-plan.publish_any(output, cx);
+            Some((lasting, period)) => lasting.update(plan, period, &mut self.groups, change, cx),
+            None => Output::of_change(plan, &mut self.groups, change, cx),
+        };
+        if plan.diagnose.is_some() {
+            output.drop_unchanged();
+        }
+        plan.publish_any(output, cx);
     }
 
     #[inline(never)]
@@ -220,7 +238,13 @@ plan.publish_any(output, cx);
         let Some((state, rate)) = self.rate.as_mut().zip(plan.rate.as_ref()) else { return };
         // While a batch is being released, it is still what the window holds.
         let releasing = match cx.plan.feeds.first().and_then(|feed| feed.window.as_ref()) {
-            _ if rate.keep != Keep::Snapshot || plan.join.is_some() || plan.recognize.is_some() || plan.diagnose.is_some() => None,
+            _ if rate.keep != Keep::Snapshot
+                || plan.join.is_some()
+                || plan.recognize.is_some()
+                || plan.diagnose.is_some() =>
+            {
+                None
+            }
             Some(Window::Batch(batch)) if batch.time.is_some() || matches!(batch.condition, Some((_, false))) => None,
             Some(window) if window.is_batch() => cx.feeds[0].window.as_ref().map(|window| {
                 let mut events = window.events_releasing(&change.new);
@@ -254,7 +278,7 @@ plan.publish_any(output, cx);
             Some(join) => Joiner { plan: join, sides: &self.sides, cx }.everything(),
             None if plan.recognize.is_some() => return None,
             None if let Some(diagnoser) = &self.diagnoser => diagnoser.rows(),
-None if cx.feeds.is_empty() => [Value::Null].into_iter().collect(),
+            None if cx.feeds.is_empty() => [Value::Null].into_iter().collect(),
             None => cx.feeds[0].events(cx)?,
         };
         plan.passing(&mut events, true, cx);
@@ -268,8 +292,8 @@ None if cx.feeds.is_empty() => [Value::Null].into_iter().collect(),
         }
         let rate = self.rate.as_ref().map_or(NEVER, |rate| rate.deadline());
         let rate = self.diagnoser.as_ref().map_or(rate, |diagnoser| diagnoser.deadline().min(rate));
-let rate = self.lasting.as_ref().map_or(rate, |lasting| lasting.deadline().min(rate));
-self.recognizer.as_ref().map_or(rate, |recognizer| recognizer.deadline().min(rate))
+        let rate = self.lasting.as_ref().map_or(rate, |lasting| lasting.deadline().min(rate));
+        self.recognizer.as_ref().map_or(rate, |recognizer| recognizer.deadline().min(rate))
     }
 
     pub fn on_time(&mut self, plan: &Select, cx: &mut Cx<'_>) {
@@ -279,10 +303,13 @@ self.recognizer.as_ref().map_or(rate, |recognizer| recognizer.deadline().min(rat
         }
         if let Some((recognizer, recognize)) = self.recognizer.as_mut().zip(plan.recognize.as_ref()) {
             let matches = &mut recognizer.expire(recognize, cx);
-            self.process(plan, matches, cx); }
-self.diagnose(plan, cx, Diagnoser::expire);
-if let Some(lasting) = &mut self.lasting { plan.publish_any(lasting.expire(cx.now()), cx); }
-self.output_if_due(plan, cx);
+            self.process(plan, matches, cx);
+        }
+        self.diagnose(plan, cx, Diagnoser::expire);
+        if let Some(lasting) = &mut self.lasting {
+            plan.publish_any(lasting.expire(cx.now()), cx);
+        }
+        self.output_if_due(plan, cx);
     }
 
     pub fn output_if_due(&mut self, plan: &Select, cx: &mut Cx<'_>) {

@@ -230,15 +230,19 @@ impl Output {
     }
 
     /// A row that is taken back and given again, because columns that it does not show were revised, is no news.
-#[inline(never)]
-pub fn drop_unchanged(&mut self) {
- let mut leaving = foldhash::HashMap::<Value, (usize, usize)>::default();
- self.old.iter().for_each(|made| leaving.entry(made.row.clone()).or_default().0 += 1);
- self.new.retain(|made| leaving.get_mut(&made.row).filter(|(old, paired)| paired < old).map(|(_, paired)| *paired += 1).is_none());
- self.old.retain(|made| leaving.get_mut(&made.row).filter(|(_, paired)| *paired > 0).map(|(_, paired)| *paired -= 1).is_none());
-}
+    #[inline(never)]
+    pub fn drop_unchanged(&mut self) {
+        let mut leaving = foldhash::HashMap::<Value, (usize, usize)>::default();
+        self.old.iter().for_each(|made| leaving.entry(made.row.clone()).or_default().0 += 1);
+        self.new.retain(|made| {
+            leaving.get_mut(&made.row).filter(|(old, paired)| paired < old).map(|(_, paired)| *paired += 1).is_none()
+        });
+        self.old.retain(|made| {
+            leaving.get_mut(&made.row).filter(|(_, paired)| *paired > 0).map(|(_, paired)| *paired -= 1).is_none()
+        });
+    }
 
-pub fn append(&mut self, mut later: Output) {
+    pub fn append(&mut self, mut later: Output) {
         self.new.append(&mut later.new);
         self.old.append(&mut later.old);
     }

@@ -30,8 +30,8 @@ impl Grouped {
     }
 
     #[inline]
-    pub fn prefetch_key(&self, key: impl FnOnce() -> Value) {
-        self.groups.prefetch_key(key);
+    pub fn prefetch_keys(&self, keys: impl Iterator<Item = Value>) {
+        self.groups.prefetch_keys(keys);
     }
 
     pub fn deadline(&self) -> i64 {

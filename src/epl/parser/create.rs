@@ -27,7 +27,9 @@ impl Parser<'_> {
             self.index()
         } else if self.eat("context") {
             self.context()
-        } else if self.eat("model") { self.model().map(|model| Body::Model(model.into())) } else if self.eat("expression") {
+        } else if self.eat("model") {
+            self.model().map(|model| Body::Model(model.into()))
+        } else if self.eat("expression") {
             self.declared().map(Body::Expression)
         } else if self.sees("variable") || self.sees("constant") || self.sees("const") {
             let constant = self.eat("constant") || self.eat("const");

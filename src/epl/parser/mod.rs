@@ -204,7 +204,7 @@ impl<'a> Parser<'a> {
             return Err(self.expected("a name"));
         }
         let name = Name { text: self.written(0).trim_matches('`').to_owned(), span: self.span() };
-        
+
         self.at += 1;
         Ok(name)
     }

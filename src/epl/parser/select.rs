@@ -45,7 +45,7 @@ impl Parser<'_> {
         }
         select.recognize = self.after("match_recognize", Self::recognize)?;
         select.diagnose = self.sees_diagnose().then(|| self.diagnose()).transpose()?.map(Box::new);
-select.condition = self.after("where", Self::expression)?;
+        select.condition = self.after("where", Self::expression)?;
         self.closing_clauses(&mut select)?;
         select.span = self.since(start);
         Ok(select)
@@ -76,8 +76,10 @@ select.condition = self.after("where", Self::expression)?;
             select.group_by = self.separated(",", Self::grouping)?;
         }
         select.having = self.after("having", Self::expression)?;
-        if select.having.is_some() && !self.is(1, "discrete_delivery") && !self.is(1, "grouped_delivery") { select.lasting = self.after("for", Self::unary)?; }
-select.output = self.after("output", Self::output)?;
+        if select.having.is_some() && !self.is(1, "discrete_delivery") && !self.is(1, "grouped_delivery") {
+            select.lasting = self.after("for", Self::unary)?;
+        }
+        select.output = self.after("output", Self::output)?;
         if self.eat("order") {
             self.expect("by")?;
             let key =
@@ -138,7 +140,8 @@ select.output = self.after("output", Self::output)?;
         } else {
             Source::Filter(self.filter()?)
         };
-        let mut views = self.views()?; let alias = if self.sees_diagnose() { None } else { self.alias()? };
+        let mut views = self.views()?;
+        let alias = if self.sees_diagnose() { None } else { self.alias()? };
         let unidirectional = self.eat("unidirectional");
         views.union |= self.retention();
         Ok(Stream { span: self.since(start), source, views, alias, unidirectional })

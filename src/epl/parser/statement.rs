@@ -52,8 +52,10 @@ impl Parser<'_> {
     }
 
     fn query(&mut self) -> Result<Body> {
-        if let Some(switch) = self.switch()? { return Ok(Body::Switch(switch)); }
-if self.eat_all(&["delete", "from"]) {
+        if let Some(switch) = self.switch()? {
+            return Ok(Body::Switch(switch));
+        }
+        if self.eat_all(&["delete", "from"]) {
             return self.target().map(Body::Delete);
         }
         if self.eat("update") {

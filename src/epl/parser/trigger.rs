@@ -17,7 +17,9 @@ impl Parser<'_> {
             Action::Update(self.update()?)
         } else if self.eat("merge") {
             self.merge()?
-        } else if let Some(switch) = self.switch()? { Action::Switch(switch) } else if self.eat("set") {
+        } else if let Some(switch) = self.switch()? {
+            Action::Switch(switch)
+        } else if self.eat("set") {
             Action::Set(self.assignments()?)
         } else {
             self.select_or_split()?
@@ -26,14 +28,16 @@ impl Parser<'_> {
     }
 
     /// A variable may be named `statement`, but no name follows it.
-pub(super) fn switch(&mut self) -> Result<Option<crate::epl::ast::Switch>> {
- if !(self.is_name(2) && self.eat_all(&["set", "statement"])) { return Ok(None); }
- let statement = self.name()?;
- let on = self.eat_one_of(&[("on", true), ("off", false)]).ok_or_else(|| self.expected("`on` or `off`"))?;
- Ok(Some(crate::epl::ast::Switch { statement, on }))
-}
+    pub(super) fn switch(&mut self) -> Result<Option<crate::epl::ast::Switch>> {
+        if !(self.is_name(2) && self.eat_all(&["set", "statement"])) {
+            return Ok(None);
+        }
+        let statement = self.name()?;
+        let on = self.eat_one_of(&[("on", true), ("off", false)]).ok_or_else(|| self.expected("`on` or `off`"))?;
+        Ok(Some(crate::epl::ast::Switch { statement, on }))
+    }
 
-pub(super) fn target(&mut self) -> Result<Target> {
+    pub(super) fn target(&mut self) -> Result<Target> {
         Ok(Target {
             store: self.dotted_name()?,
             alias: self.alias()?,

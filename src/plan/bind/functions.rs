@@ -102,10 +102,17 @@ impl Planner<'_> {
                 _ => {}
             }
         }
-        if super::graphs::NAMES.contains(&lower) { return self.graph_function(call, scope).map(Place::from); }
-let Some(function) = library::find(lower) else {
+        if super::graphs::NAMES.contains(&lower) {
+            return self.graph_function(call, scope).map(Place::from);
+        }
+        let Some(function) = library::find(lower) else {
             let declared = self.catalog.names(Space::Expression);
-            let known = BUILT_IN.into_iter().chain(ast::AGGREGATES).chain(super::graphs::NAMES).chain(library::names()).chain(declared);
+            let known = BUILT_IN
+                .into_iter()
+                .chain(ast::AGGREGATES)
+                .chain(super::graphs::NAMES)
+                .chain(library::names())
+                .chain(declared);
             return Err(Problem::new(name.span, format!("no function is named `{name}`")).suggest(&name.text, known));
         };
         let args = self.bind_all(&call.args, scope)?;

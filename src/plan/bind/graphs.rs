@@ -28,7 +28,8 @@ impl Planner<'_> {
 
     /// A value that depends on a store's row alone.
     pub(in crate::plan) fn row_value(&mut self, expr: &ast::Expr, scope: &Scope) -> Result<Typed> {
-        let (value, ty) = self.bind_as(expr, scope, "a string or a number", |ty| *ty == Type::Text || ty.is_numeric())?;
+        let (value, ty) =
+            self.bind_as(expr, scope, "a string or a number", |ty| *ty == Type::Text || ty.is_numeric())?;
         if !value.reads().only_stream(0) && !value.reads().nothing() {
             refuse!(expr.span, "this must be worked out from the row's columns alone");
         }
@@ -36,7 +37,8 @@ impl Planner<'_> {
     }
 
     fn edges(&mut self, written: &ast::Expr) -> Result<(Edges, Type)> {
-        let Some(call @ Call { args, .. }) = written.as_function().filter(|call| (2..=3).contains(&call.args.len())) else {
+        let Some(call @ Call { args, .. }) = written.as_function().filter(|call| (2..=3).contains(&call.args.len()))
+        else {
             refuse!(written.span, "expected a table with the two ends of its edges, as in `Links(src, dst)`")
         };
         let (store, scope) = self.store_call(call)?;
@@ -80,7 +82,13 @@ impl Planner<'_> {
                 (Question::Ambiguous(id), Vec::new(), node.list().list())
             }
             _ => {
-                let forms = ["(Links(src, dst), a, b)", "(Links(src, dst), a, b)", "(Links(src, dst), a)", "(Model, 1.5)", "(Model)"];
+                let forms = [
+                    "(Links(src, dst), a, b)",
+                    "(Links(src, dst), a, b)",
+                    "(Links(src, dst), a)",
+                    "(Model, 1.5)",
+                    "(Model)",
+                ];
                 let form = NAMES.iter().zip(forms).find(|(known, _)| **known == name).map_or("", |(_, form)| form);
                 refuse!(call.name.span, "`{name}` is written as in `{name}{form}`")
             }

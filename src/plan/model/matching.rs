@@ -13,15 +13,20 @@ pub(crate) struct Pattern {
     pub nodes: Vec<Node>,
     pub filters: Vec<PatternFilter>,
     pub suppress_overlapping: bool,
-    pub discard_partials: bool, pub pairing: Pairing, }
+    pub discard_partials: bool,
+    pub pairing: Pairing,
+}
 
 /// Which of the partial matches that wait for an event take it.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
-pub(crate) enum Pairing { #[default] All,
-/// Just one: of those that are furthest along, the one that has waited longest.
-Chronicle,
-/// The newest at each filter. The others there end.
-Recent }
+pub(crate) enum Pairing {
+    #[default]
+    All,
+    /// Just one: of those that are furthest along, the one that has waited longest.
+    Chronicle,
+    /// The newest at each filter. The others there end.
+    Recent,
+}
 
 #[derive(Debug)]
 pub(crate) enum Node {
@@ -82,8 +87,8 @@ pub(crate) struct PatternFilter {
     /// The tags that it sets, and to what.
     pub captures: Vec<(usize, Capture)>,
     pub consume: i32,
-/// It is under `not`.
-pub cancels: bool,
+    /// It is under `not`.
+    pub cancels: bool,
 }
 
 /// A value of the waiting match, and the least and the most that an event lets it be.

@@ -24,8 +24,8 @@ pub(crate) struct Plan {
     pub priority: i32,
     /// `@Drop`: statements of lower rank do not see the events that this one takes.
     pub drops: bool,
-/// `@Off`.
-pub starts_off: bool,
+    /// `@Off`.
+    pub starts_off: bool,
     pub context: Option<usize>,
     pub ports: Vec<Port>,
     pub projections: Vec<Projection>,
@@ -43,10 +43,14 @@ pub starts_off: bool,
 }
 
 impl Plan {
-pub fn is_switchable(&self) -> bool { matches!(self.body, Body::Select(_) | Body::Columnar(..) | Body::Trigger(_) | Body::Rewrite { .. }) }
+    pub fn is_switchable(&self) -> bool {
+        matches!(self.body, Body::Select(_) | Body::Columnar(..) | Body::Trigger(_) | Body::Rewrite { .. })
+    }
 
-/// The model that it diagnoses by.
-pub fn model(&self) -> Option<usize> { if let Body::Select(select) = &self.body { Some(select.diagnose.as_ref()?.model) } else { None } }
+    /// The model that it diagnoses by.
+    pub fn model(&self) -> Option<usize> {
+        if let Body::Select(select) = &self.body { Some(select.diagnose.as_ref()?.model) } else { None }
+    }
 
     /// For a select of one stream's events, all that decides what it does with an event that has passed its port.
     pub fn form(&self) -> Option<String> {
@@ -139,9 +143,9 @@ pub(crate) enum Body {
 pub(crate) struct Select {
     pub join: Option<Join>,
     pub recognize: Option<Recognize>,
-pub diagnose: Option<Box<Diagnose>>,
-/// `having … for`.
-pub lasting: Option<Box<crate::expr::calendar::Duration>>,
+    pub diagnose: Option<Box<Diagnose>>,
+    /// `having … for`.
+    pub lasting: Option<Box<crate::expr::calendar::Duration>>,
     pub summary: Option<Summary>,
     /// Nothing shows when its windows let events go, so that can wait for the next event.
     pub expires_unseen: bool,
@@ -243,7 +247,9 @@ pub(crate) enum Answer {
 pub(crate) enum Trigger {
     Select { rows: Box<Rows>, results: Box<Results>, insert: Option<Insert>, delete: bool },
     Merge { rows: Box<Rows>, clauses: Vec<Clause>, report: Report },
-    Set(Vec<(usize, Expr)>), Switch(crate::epl::ast::Switch), Split { branches: Vec<Branch>, all: bool, unclaimed: Expr },
+    Set(Vec<(usize, Expr)>),
+    Switch(crate::epl::ast::Switch),
+    Split { branches: Vec<Branch>, all: bool, unclaimed: Expr },
 }
 
 /// What a statement that changes a store puts on its own streams.
