@@ -114,3 +114,33 @@ fn a_time_may_be_in_any_usual_unit() {
     assert!(!alerts.err.contains("late") && !alerts.err.contains("ahead"), "{}", alerts.err);
     assert_eq!(echoed("", &[1_700_000_000]).0, [(1, 1_700_000_000_000)]);
 }
+
+/// The event of each alert, with its second, for events that arrive in this order: a kind and a second for each.
+fn out_of_order(rule: &str, lateness: &str, arrivals: &[(&str, i64)]) -> Vec<(serde_json::Value, i64)> {
+    let rules = format!("create schema E(ts long, kind string, s long) starttimestamp ts; {rule}");
+    let line =
+        |(kind, s): &(&str, i64)| format!("{}\n", json!({ "ts": 1_700_000_000_000 + s * 1000, "kind": kind, "s": s }));
+    let outcome = Folder::with(&[("r.epl", &rules)])
+        .espial(&format!("run r.epl --lateness {lateness} --drain 1m"), String::from_iter(arrivals.iter().map(line)));
+    outcome.alerts().iter().map(|it| (it["event"].clone(), (millis(it) - 1_700_000_000_000) / 1000)).collect()
+}
+
+#[test]
+fn gems_out_of_order_traces_give_its_matches() {
+    let g1 = "@name('g1') select a.s as a from pattern [
+        every a=E(kind = 'e1') -> (E(kind = 'e2') and not E(kind = 'e3')) -> timer:interval(6 sec)]";
+    assert_eq!(out_of_order(g1, "6s", &[("e1", 1), ("e2", 4), ("e3", 3)]), []);
+    assert_eq!(out_of_order(g1, "6s", &[("e1", 1), ("e2", 4)]), [(json!({"a": 1}), 10)]);
+
+    // A second stands for each of its hours.
+    let g2 = "insert into Both select a.s as a, b.s as b from pattern [every (a=E(kind = 'a') and b=E(kind = 'b'))];
+        insert into Clean select c.s as c, d.s as d
+        from pattern [every (c=E(kind = 'c') -> (d=E(kind = 'd') and not E(kind = 'e')))];
+        @name('g2') select x.a as a, x.b as b, y.c as c, y.d as d from pattern [every (x=Both -> y=Clean)]";
+    let arrivals = [("c", 6), ("b", 9), ("d", 10), ("a", 11), ("e", 7), ("d", 14), ("a", 8), ("c", 13)];
+    assert_eq!(out_of_order(g2, "11s", &arrivals), [(json!({"a": 8, "b": 9, "c": 13, "d": 14}), 14)]);
+
+    let g10 = "@name('g10') select t.s as t from pattern [
+        every (t=E(kind = 'T') -> E(kind = 'P') where timer:within(10 sec)) -> timer:interval(5 sec)]";
+    assert_eq!(out_of_order(g10, "5s", &[("T", 2), ("P", 4), ("T", 1)]), [(json!({"t": 1}), 9)]);
+}
