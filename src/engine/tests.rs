@@ -106,12 +106,15 @@ fn a_dry_run_says_which_statements_keep_their_state() {
 
 #[test]
 fn a_window_keeps_only_the_columns_that_are_read() {
-    let mut engine =
-        engine_with("select count(*) from A#length(900); select window(*) from A#length(900) having false");
+    let mut engine = engine_with(
+        "select rstream id from A#length(900); select window(*) from A#length(900) having false; select count(*) from A#length(900)",
+    );
     engine.set_state_cap(1 << 30);
     feed(&mut engine, 900);
-    let [narrow, wide] = [0, 1].map(|at| engine.modules()[1].statements[at].state_bytes);
+    let [narrow, wide, counted] = [0, 1, 2].map(|at| engine.modules()[1].statements[at].state_bytes);
     assert!((900 * 24..900 * 80).contains(&narrow) && wide > 2 * narrow, "{narrow} {wide}");
+    // A count keeps no rows at all, but just when each event leaves.
+    assert!((900 * 8..900 * 24).contains(&counted), "{counted}");
 }
 
 #[test]

@@ -79,7 +79,7 @@ impl Planner<'_> {
                 .and_then(Value::as_double)
                 .is_some_and(|given| !Diagnose::is_weight(by_likelihood, given))
             {
-                refuse!(written.span, "this must be from 0 to {}", if by_likelihood { "1" } else { "a million" });
+                refuse!(written.span, "this must be from 0 to {}", if by_likelihood { "1" } else { "10,000" });
             }
         }
         Ok((by_likelihood, weights))

@@ -11,7 +11,10 @@ use crate::engine::graph::{BACKWARDS, FORWARDS, Reach};
 #[derive(Default)]
 pub(in crate::engine) struct Codes {
     pub(super) problems: Vec<Problem>,
+    /// The length of each problem's code, in a list that is small enough to stay in the cache.
+    pub(super) sizes: Vec<u32>,
     pub(super) symptoms: Vec<Symptom>,
+    pub(super) scratch: super::decode::Scratch,
     problem_numbers: HashMap<Node, u32>,
     /// Only nodes that the model knows, so that stray alarms do not make it grow.
     symptom_numbers: HashMap<Node, u32>,
@@ -94,6 +97,7 @@ impl Codes {
         self.bytes += size_of::<Problem>() + size_of_val(&code[..]);
         let number = self.problems.len() as u32;
         self.problem_numbers.insert(node.clone(), number);
+        self.sizes.push(code.len() as u32);
         self.problems.push(Problem { node, prior, code });
         Some(number)
     }

@@ -4,7 +4,7 @@
 use super::codes::Codes;
 
 /// Costs that are closer than this are equal.
-const TOLERANCE: f64 = 1e-9;
+const TOLERANCE: f64 = 1e-6;
 /// No probability is nearer to 0 than this, so that every cost is finite.
 const RAREST: f64 = 1e-12;
 /// Each round lowers the cost, and few ever follow the second.
@@ -53,8 +53,8 @@ impl Score {
 #[derive(Default)]
 pub(super) struct Scratch {
     marks: Vec<Mark>,
-    /// For each problem, the last listing that it was in.
-    listed: Vec<u64>,
+    /// For each problem, the last listing that it was in, and its place there.
+    listed: Vec<(u64, u32)>,
     listings: u64,
 }
 
@@ -113,7 +113,7 @@ impl<'a> Search<'a> {
     /// `seen` has each symptom once, in an order that does not depend on the numbers.
     pub fn new(codes: &'a Codes, scratch: &'a mut Scratch, score: Score, seen: &'a [u32]) -> Search<'a> {
         scratch.marks.resize(codes.symptoms.len(), BLANK);
-        scratch.listed.resize(codes.problems.len(), 0);
+        scratch.listed.resize(codes.problems.len(), (0, 0));
         seen.iter().for_each(|&symptom| scratch.marks[symptom as usize].is_seen = true);
         Search { codes, scratch, score, seen, chosen: Vec::new() }
     }
@@ -168,15 +168,28 @@ impl<'a> Search<'a> {
     /// The problems, other than those chosen, that can cause a seen one of these symptoms, each with its change.
     fn options(&mut self, symptoms: impl Iterator<Item = u32>) -> Vec<(u32, f64)> {
         self.scratch.listings += 1;
-        let (listing, mut options) = (self.scratch.listings, Vec::new());
-        self.chosen.iter().for_each(|&problem| self.scratch.listed[problem as usize] = listing);
+        let (listing, mut options) = (self.scratch.listings, Vec::<(u32, f64)>::with_capacity(128));
+        self.chosen.iter().for_each(|&problem| self.scratch.listed[problem as usize] = (listing, u32::MAX));
+        // Until the changes are worked out, each has the number of these symptoms that it causes.
         for symptom in symptoms {
             let Mark { is_seen, spared, .. } = self.scratch.marks[symptom as usize];
             for &problem in self.codes.candidates(symptom).iter().filter(|_| is_seen && spared > 0.0) {
-                if std::mem::replace(&mut self.scratch.listed[problem as usize], listing) != listing {
-                    options.push((problem, self.change(problem)));
+                let listed = &mut self.scratch.listed[problem as usize];
+                if listed.0 != listing {
+                    *listed = (listing, options.len() as u32);
+                    options.push((problem, 0.0));
                 }
+                options.get_mut(listed.1 as usize).into_iter().for_each(|(_, matched)| *matched += 1.0);
             }
+        }
+        for (problem, figure) in &mut options {
+            *figure = match self.score {
+                // With no other fault, all the seen symptoms have been counted, and the code need not be read.
+                Score::Distance { lost, spurious, fault } if self.chosen.is_empty() => {
+                    fault + lost * (f64::from(self.codes.sizes[*problem as usize]) - *figure) - spurious * *figure
+                }
+                _ => self.change(*problem),
+            };
         }
         options
     }
@@ -273,8 +286,8 @@ impl<'a> Search<'a> {
             let (own, mut rivals) = (self.change(fault), self.rivals(fault));
             let may_be_none = !(without_null && self.chosen.is_empty());
             let odds = |change: f64| (own - change).exp2();
-            let all_odds =
-                rivals.iter().map(|&(_, change)| odds(change)).sum::<f64>() + if may_be_none { odds(0.0) } else { 0.0 };
+            let changes = rivals.iter().map(|&(_, change)| change).chain(may_be_none.then_some(0.0));
+            let all_odds = if let Score::Likelihood { .. } = self.score { changes.map(odds).sum() } else { 1.0 };
             if top == 1 {
                 rivals.retain(|&(_, change)| change < own + TOLERANCE);
             }

@@ -15,7 +15,7 @@ use smallvec::SmallVec;
 
 pub(super) use self::codebook::{ambiguous, codebook};
 pub(super) use self::codes::Codes;
-use self::decode::{Score, Scratch, Search, Verdict};
+use self::decode::{Score, Search, Verdict};
 use self::links::{Node, Reader};
 use super::NEVER;
 use super::collections::{Id, Keyed, List};
@@ -34,8 +34,6 @@ pub(super) struct Diagnoser {
     changes: u64,
     #[serde(skip)]
     index: Index,
-    #[serde(skip)]
-    scratch: Scratch,
 }
 
 #[derive(Default, Serialize, Deserialize)]
@@ -183,7 +181,9 @@ impl Work<'_, '_> {
                 });
                 members.extend(linked.flatten().copied().filter(|&other| visited.insert(other)));
             }
-            if !members.is_empty() {
+            if members.first().is_some_and(|&id| self.state.alarms[id].events == 0) {
+                self.state.alarms.remove(first);
+            } else if !members.is_empty() {
                 members.sort_by(|&a, &b| self.state.alarms.key(a).cmp(self.state.alarms.key(b)));
                 fresh.push(members);
             }
@@ -191,15 +191,14 @@ impl Work<'_, '_> {
         // The order of the index is not kept through a snapshot, so it must not show.
         fresh.sort_by(|a, b| self.state.alarms.key(a[0]).cmp(self.state.alarms.key(b[0])));
         change.old.sort();
+        if fresh.is_empty() {
+            return change;
+        }
         // A row that has not changed stays the very same row.
         let mut withdrawn =
             indexmap::IndexSet::<_, foldhash::fast::RandomState>::from_iter(std::mem::take(&mut change.old));
         let mut kept = vec![false; withdrawn.len()];
         for members in fresh {
-            if self.state.alarms[members[0]].events == 0 {
-                self.state.alarms.remove(members[0]);
-                continue;
-            }
             let mut rows = self.explain(&members);
             for row in &mut rows {
                 match withdrawn.get_full(&*row) {
@@ -241,9 +240,13 @@ impl Work<'_, '_> {
             vec![Verdict::of_stray(score)]
         } else {
             let seen = Vec::from_iter(seen.iter().copied());
-            let mut search = Search::new(&self.codes, &mut self.state.scratch, score, &seen);
+            let mut scratch = std::mem::take(&mut self.codes.scratch);
+            let mut search = Search::new(&self.codes, &mut scratch, score, &seen);
             search.run(plan.faults, plan.without_null);
-            search.verdicts(plan.top, plan.without_null)
+            let verdicts = search.verdicts(plan.top, plan.without_null);
+            drop(search);
+            self.codes.scratch = scratch;
+            verdicts
         };
         let row = |verdict: Verdict| {
             let problem = verdict.problem.map(|problem| &self.codes.problems[problem as usize]);

@@ -247,7 +247,9 @@ impl Routes {
         }
         for (field, index) in &self.indexed {
             let column = batch.column(field);
-            for (row, filters) in (0..batch.len).filter_map(|row| Some((row, index.get(&column.get(row))?))) {
+            // In a loop of their own, the lookups wait for memory together.
+            let found = Vec::from_iter((0..batch.len).filter_map(|row| Some((row, index.get(&column.get(row))?))));
+            for (row, filters) in found {
                 hits.extend(
                     self.passing(filters, Input::Cell(batch, row)).map(|target| (row as Hit) << 32 | Hit::from(target)),
                 );

@@ -84,6 +84,6 @@ impl Diagnose {
     }
 
     pub fn is_weight(by_likelihood: bool, weight: f64) -> bool {
-        (0.0..=if by_likelihood { 1.0 } else { 1e6 }).contains(&weight)
+        (0.0..=if by_likelihood { 1.0 } else { 1e4 }).contains(&weight)
     }
 }
