@@ -107,7 +107,8 @@ fn a_dry_run_says_which_statements_keep_their_state() {
 #[test]
 fn a_window_keeps_only_the_columns_that_are_read() {
     let mut engine = engine_with(
-        "select rstream id from A#length(900); select window(*) from A#length(900) having false; select count(*) from A#length(900)",
+        "select rstream 1 as one from A#length(900); select window(*) from A#length(900) having false;
+        select count(*) from A#length(900)",
     );
     engine.set_state_cap(1 << 30);
     feed(&mut engine, 900);
