@@ -8,6 +8,7 @@ use serde::{Deserialize, Serialize};
 
 use super::commons::{Commons, Cx, Partition};
 use super::report::Deployment;
+use super::share::Share;
 use super::snapshot::SavedState;
 use super::statement::{Statement, StatementState};
 use super::{Engine, Error};
@@ -16,6 +17,7 @@ use crate::expr::Expr;
 use crate::plan;
 use crate::plan::catalog::{Catalog, Space, Symbol};
 use crate::plan::model::{Body, Plan};
+use crate::plan::separation::Separation;
 
 #[derive(Clone, Serialize, Deserialize)]
 pub(super) struct Module {
@@ -38,6 +40,7 @@ impl Module {
 }
 
 /// Modules that have been planned but do not run yet.
+#[derive(Default)]
 pub(super) struct Blueprint {
     /// Whether they are all the modules, or come after those that run.
     whole: bool,
@@ -45,6 +48,8 @@ pub(super) struct Blueprint {
     pub modules: Vec<(Module, Vec<Plan>)>,
     /// For each statement in turn, the running statement whose state it takes.
     pub heirs: Vec<Option<usize>>,
+    pub share: Option<Share>,
+    pub separation: Separation,
 }
 
 impl Blueprint {
@@ -54,7 +59,7 @@ impl Blueprint {
             module.plan(&mut catalog).map_err(|error| (module.name.clone(), error)).map(|plans| (module, plans))
         };
         let modules = modules.into_iter().map(plan).collect::<Result<_, _>>()?;
-        Ok(Blueprint { whole: true, catalog, modules, heirs: Vec::new() })
+        Ok(Blueprint { whole: true, catalog, modules, ..Blueprint::default() })
     }
 
     /// The statements of one module, each with whether it keeps its state.
@@ -97,7 +102,8 @@ impl Engine {
             return Err(in_use(&self.modules[user.module].name));
         }
         let mut blueprint = Blueprint::of(self.modules.iter().filter(|module| module.name != name).cloned())
-            .map_err(|(user, _)| in_use(&user))?;
+            .map_err(|(user, _)| in_use(&user))?
+            .shared(self.share().cloned())?;
         blueprint.heirs = self.heirs(&blueprint);
         self.install(blueprint, Vec::new());
         Ok(())
@@ -106,10 +112,16 @@ impl Engine {
     fn draw_up(&self, name: &str, epl: &str) -> Result<(Blueprint, Deployment), Error> {
         let module = Module { name: name.to_owned(), text: epl.into() };
         let blueprint = match self.modules.iter().position(|known| known.name == name) {
+            None if self.share().is_some() => {
+                let all = Blueprint::of(self.modules.iter().cloned().chain([module.clone()]));
+                let mut blueprint = all.map_err(|(_, error)| error)?.shared(self.share().cloned())?;
+                blueprint.heirs = self.heirs(&blueprint);
+                blueprint
+            }
             None => {
                 let mut catalog = self.commons.catalog.clone();
                 let plans = module.plan(&mut catalog)?;
-                Blueprint { whole: false, catalog, modules: vec![(module.clone(), plans)], heirs: Vec::new() }
+                Blueprint { whole: false, catalog, modules: vec![(module.clone(), plans)], ..Blueprint::default() }
             }
             Some(position) => {
                 let placed = |at: usize| {
@@ -119,8 +131,9 @@ impl Engine {
                     Blueprint::of(modules)
                 };
                 // It keeps its place, unless it now needs something that a later module declares.
-                let mut blueprint =
-                    placed(position).or_else(|(_, error)| placed(self.modules.len() - 1).map_err(|_| error))?;
+                let mut blueprint = placed(position)
+                    .or_else(|(_, error)| placed(self.modules.len() - 1).map_err(|_| error))?
+                    .shared(self.share().cloned())?;
                 blueprint.heirs = self.heirs(&blueprint);
                 blueprint
             }
@@ -149,7 +162,7 @@ impl Engine {
         }
     }
 
-    fn heirs(&self, blueprint: &Blueprint) -> Vec<Option<usize>> {
+    pub(super) fn heirs(&self, blueprint: &Blueprint) -> Vec<Option<usize>> {
         let mut running = BTreeMap::<_, VecDeque<usize>>::new();
         for (number, statement) in
             self.statements.iter().enumerate().filter(|(_, statement)| statement.state.suspended.is_none())
@@ -166,7 +179,9 @@ impl Engine {
                 .uses
                 .iter()
                 .all(|symbol| kept.contains(symbol) || same_meaning(symbol, &self.commons.catalog, &blueprint.catalog));
-            let heir = running.get_mut(&module.fingerprint(plan)).and_then(VecDeque::pop_front).filter(|_| fits);
+            let seat = blueprint.separation.seats.get(heirs.len());
+            let heir = running.get_mut(&module.fingerprint(plan)).and_then(VecDeque::pop_front);
+            let heir = heir.filter(|&number| fits && self.sharing.separation.seats.get(number) == seat);
             kept.extend(plan.defines.iter().filter(|symbol| {
                 heir.is_some() && (symbol.0 != Space::Stream || blueprint.catalog.store_of(symbol).is_some())
             }));
@@ -181,6 +196,8 @@ impl Engine {
             blueprint.heirs.iter().map(|heir| heir.map(|number| self.take_state(number))).collect();
         states.extend(restored.into_iter().map(Some));
         if blueprint.whole {
+            self.pack_exports();
+            (self.sharing.share, self.sharing.separation) = (blueprint.share, blueprint.separation);
             let old = std::mem::take(&mut self.commons);
             let Commons { now, step, state_cap, .. } = old;
             self.commons = Commons::default();
@@ -262,7 +279,9 @@ impl Engine {
         plan.name.iter().for_each(|name| self.named.entry(name.clone()).or_default().push(number));
         self.diagnosers.extend(plan.model().map(|_| number));
         let model = plan.form().map_or(&plan, |form| self.forms.entry(form).or_insert_with(|| plan.clone())).clone();
-        self.statements.push(Statement::new(plan, model, self.modules.len() - 1, saved.statement));
+        let mut statement = Statement::new(plan, model, self.modules.len() - 1, saved.statement);
+        statement.is_elsewhere = self.sharing.is_elsewhere(number);
+        self.statements.push(statement);
     }
 
     pub(super) fn start(&mut self, number: usize) {

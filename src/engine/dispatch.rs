@@ -204,7 +204,11 @@ impl Engine {
     fn work(&mut self, Work { target, row, origin, .. }: Work) {
         self.commons.step += 1;
         match target {
-            InsertTarget::Stream(stream) => self.route_row(stream, row, None),
+            InsertTarget::Stream(stream) => {
+                if let Some(row) = self.sharing.keep_or_export(stream, self.commons.now, row) {
+                    self.route_row(stream, row, None);
+                }
+            }
             InsertTarget::Store(store)
                 if let StoreKind::Window { stream, .. } = self.commons.catalog.stores[store].kind =>
             {
@@ -244,7 +248,10 @@ impl Engine {
                     continue;
                 };
                 instance.with_state(&statement.plan, owner, &mut self.commons, |_, cx| {
-                    let belongs = matches!(&cx.plan.body, Body::Store { belongs, .. } if cx.env().reading(Input::Row(&row)).passes(belongs)); let row = Value::Event(row.copy()); if belongs && cx.admits(store, &row, &[]) {
+                    let Body::Store { belongs, .. } = &cx.plan.body else { return };
+                    let belongs = cx.env().reading(Input::Row(&row)).passes(belongs);
+                    let row = Value::Event(row.copy());
+                    if belongs && cx.admits(store, &row, &[]) {
                         cx.change_window(store, Delta { new: [row].into_iter().collect(), ..Delta::default() });
                     }
                 });

@@ -26,6 +26,7 @@ mod report;
 mod routing;
 mod scale;
 mod select;
+mod share;
 mod snapshot;
 mod statement;
 mod store;
@@ -45,11 +46,13 @@ pub(crate) use intake::Input;
 pub use outbox::{Kind, Results};
 pub use report::Deployment;
 pub(crate) use report::StatementReport;
+pub(crate) use share::{Export, Share};
 pub(crate) use supervision::Suspension;
 
 pub use crate::epl::Diagnostic;
 use crate::plan::catalog::Space;
 use crate::plan::model::Plan;
+pub(crate) use crate::plan::separation::{Keys, Stage};
 
 /// A deadline that never comes.
 const NEVER: i64 = i64::MAX;
@@ -108,6 +111,7 @@ pub struct Engine {
     /// The step of the outside event or instant that is being processed.
     outside_step: u64,
     suspensions: Vec<Suspension>,
+    sharing: share::Sharing,
 }
 
 impl Engine {
@@ -115,10 +119,11 @@ impl Engine {
     pub fn new(time: i64) -> Engine {
         let (commons, modules, statements, forms, routes, context_owners, members, outside_step, suspensions) =
             Default::default();
-        let (named, diagnosers) = Default::default();
+        let (named, diagnosers, sharing) = Default::default();
         let mut engine = Engine {
             named,
             diagnosers,
+            sharing,
             commons,
             modules,
             statements,

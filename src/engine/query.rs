@@ -19,6 +19,7 @@ impl Engine {
     pub fn query(&mut self, epl: &str) -> Result<RecordBatch, Error> {
         let refused = |problem: Box<Problem>| Error::Compile(problem.as_error("query", epl));
         let plan = crate::plan::query(epl, &self.commons.catalog).map_err(refused)?;
+        self.check_shared_query(&plan).map_err(refused)?;
         self.begin_outside_step();
         self.commons.refused_duplicate = false;
         let (mut events, mut rows) = (Events::new(), Events::new());

@@ -5,6 +5,7 @@ use serde::{Deserialize, Serialize};
 
 use super::commons::{Partitioned, Variable};
 use super::deploy::{Blueprint, Module};
+use super::share::Share;
 use super::statement::StatementState;
 use super::store::Store;
 use super::{Engine, Error};
@@ -21,6 +22,7 @@ struct Image<S> {
     emitted: u64,
     state_cap: u64,
     modules: Vec<Module>,
+    share: Option<Share>,
     statements: Vec<S>,
 }
 
@@ -78,6 +80,7 @@ impl Engine {
             emitted: self.commons.outbox.emitted,
             state_cap: self.commons.state_cap as u64,
             modules: self.modules.clone(),
+            share: self.share().cloned(),
             statements: (0..self.statements.len()).map(|number| self.saved_state(number)).collect(),
         };
         let header = [MAGIC, &[FORMAT, 0, 0, 0, 0]].concat();
@@ -105,7 +108,8 @@ impl Engine {
         }
         let image: Image<SavedState> =
             with_sharing(|| postcard::from_bytes(body)).map_err(|cause| refuse(cause.to_string()))?;
-        let blueprint = Blueprint::of(image.modules).map_err(|(_, error)| refuse(error.to_string()))?;
+        let blueprint = Blueprint::of(image.modules).map_err(|(_, error)| error).and_then(|it| it.shared(image.share));
+        let blueprint = blueprint.map_err(|error| refuse(error.to_string()))?;
         let mut engine = Engine::new(image.now);
         engine.commons.outbox.emitted = image.emitted;
         engine.commons.state_cap = usize::try_from(image.state_cap).unwrap_or(usize::MAX);

@@ -25,6 +25,8 @@ pub(super) struct Statement {
     /// The outside event or instant that it last ran for, and how many times it ran for that.
     pub runs: (u64, u64),
     pub footprint: Footprint,
+    /// Another stage of the cluster runs it.
+    pub is_elsewhere: bool,
 }
 
 #[derive(Default, Serialize, Deserialize)]
@@ -48,6 +50,7 @@ impl Statement {
             state,
             partitions,
             runs: (0, 0),
+            is_elsewhere: false,
         };
         statement.partitions().into_iter().for_each(|partition| statement.file(partition.slot));
         statement
@@ -70,7 +73,7 @@ impl Statement {
 
     /// Starts the statement in a partition. It takes the rows that a named window already holds as arrivals.
     pub fn open(&mut self, number: usize, partition: Partition, properties: Tags, commons: &mut Commons) {
-        if self.state.is_off {
+        if self.state.is_off || self.is_elsewhere {
             return;
         }
         self.state.instances.insert(partition.slot, Instance::new(&self.plan, number, partition, properties, commons));

@@ -4,7 +4,8 @@ use std::sync::Arc;
 
 use super::Planner;
 use super::aggregates::Departures;
-use super::model::{Aggregation, Reclaim};
+use super::catalog::Stream;
+use super::model::{Aggregation, Reclaim, Rekey};
 use super::scope::Scope;
 use crate::epl::ast::{self, ExprKind, Name};
 use crate::epl::{Problem, Result, Span, refuse};
@@ -37,10 +38,11 @@ pub(super) fn read(annotations: &[ast::Annotation]) -> Result<(Option<Arc<str>>,
             ("priority", [ExprKind::Int(level)]) => priority = Some(*level),
             ("priority", _) => refuse!(kind.span, "@Priority takes one whole number"),
             ("drop", _) => drops = true,
-            ("off", []) => {}
+            ("off" | "global", []) | ("rekey", _) => {}
             _ if IGNORED_ANNOTATIONS.iter().any(|known| kind.is(known)) => {}
             _ => {
-                let known = IGNORED_ANNOTATIONS.into_iter().chain(["name", "Priority", "Drop", "Off"]);
+                let known =
+                    IGNORED_ANNOTATIONS.into_iter().chain(["name", "Priority", "Drop", "Off", "Rekey", "Global"]);
                 return Err(
                     Problem::new(kind.span, format!("no annotation is named `{kind}`")).suggest(&kind.text, known)
                 );
@@ -51,6 +53,32 @@ pub(super) fn read(annotations: &[ast::Annotation]) -> Result<(Option<Arc<str>>,
 }
 
 impl Planner<'_> {
+    /// Reads `@Rekey` or `@Global`, once it is known what the statement inserts into.
+    pub(super) fn rekey(&self) -> Result<Option<Rekey>> {
+        let mut found = self.statement.annotations.iter().filter(|it| it.name.is("Rekey") || it.name.is("Global"));
+        let Some(ast::Annotation { name, values }) = found.next() else { return Ok(None) };
+        if let Some(second) = found.next() {
+            refuse!(second.name.span, "a statement takes one @Rekey or @Global");
+        }
+        let streams = || self.writes.iter().map(|&stream| &self.catalog.streams[stream]);
+        if self.writes.is_empty() || streams().any(|stream| stream.store.is_some() || stream.variant.is_some()) {
+            refuse!(name.span, "@{name} is for a statement that inserts into a stream, and not a window or a variant");
+        }
+        let field = match &values[..] {
+            _ if name.is("Global") => return Ok(Some(Rekey::Global)),
+            [(_, ast::Expr { kind: ExprKind::Name(field), .. })] => field.clone(),
+            [(_, ast::Expr { kind: ExprKind::Text(text), span })] => Name { text: text.clone(), span: *span },
+            _ => refuse!(name.span, "@Rekey takes one of the inserted columns, as in @Rekey(user)"),
+        };
+        match streams().find(|stream| stream.ty.shape.find(&field.text).is_none()) {
+            Some(Stream { ty, .. }) => {
+                Err(Problem::new(field.span, format!("`{}` has no column `{field}`", ty.name()))
+                    .suggest(&field.text, ty.names()))
+            }
+            None => Ok(Some(Rekey::By(field))),
+        }
+    }
+
     /// A hint's value, which is empty if it has none, and where it is written.
     pub(super) fn hint(&self, name: &str) -> Option<(String, Span)> {
         let hints = self.statement.annotations.iter().filter(|annotation| annotation.name.is("Hint"));

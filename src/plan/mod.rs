@@ -21,6 +21,7 @@ mod recognize;
 mod results;
 mod scope;
 mod select;
+pub(crate) mod separation;
 mod shortcuts;
 mod subquery;
 mod timer;
@@ -155,6 +156,7 @@ impl<'a> Planner<'a> {
         self.warn_of_ignored_annotations();
         let (body, output) = self.body()?;
         self.check_partitioned_streams()?;
+        let rekey = self.rekey()?;
         self.uses.sort();
         self.uses.dedup();
         let mut plan = Plan {
@@ -163,6 +165,7 @@ impl<'a> Planner<'a> {
             priority: priority.unwrap_or(drops.into()),
             drops,
             starts_off: statement.annotations.iter().any(|annotation| annotation.name.is("Off")),
+            rekey,
             context: self.context,
             ports: self.ports,
             projections: self.layouts.into_iter().map(|layout| layout.projection).collect(),

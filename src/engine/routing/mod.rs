@@ -81,7 +81,8 @@ fn allowed_values(condition: &Expr) -> Option<(&Field, Vec<&Value>)> {
 
 impl Routes {
     pub fn new(stream: usize, statements: &[Statement], catalog: &Catalog) -> Routes {
-        let mut order: Vec<_> = (0..statements.len()).filter(|&at| statements[at].state.suspended.is_none()).collect();
+        let runs = |statement: &Statement| statement.state.suspended.is_none() && !statement.is_elsewhere;
+        let mut order: Vec<_> = (0..statements.len()).filter(|&at| runs(&statements[at])).collect();
         order.sort_by_key(|&at| Reverse(statements[at].plan.priority));
         let (mut routes, ty) = (Routes::default(), &catalog.streams[stream].ty);
         let (mut conditions, mut filters) = (

@@ -26,6 +26,7 @@ pub(crate) struct Plan {
     pub drops: bool,
     /// `@Off`.
     pub starts_off: bool,
+    pub rekey: Option<Rekey>,
     pub context: Option<usize>,
     pub ports: Vec<Port>,
     pub projections: Vec<Projection>,
@@ -75,6 +76,14 @@ impl Plan {
         }
         conditions
     }
+}
+
+/// How a cluster divides the events that a statement inserts. One engine ignores it.
+pub(crate) enum Rekey {
+    /// `@Rekey(field)`.
+    By(crate::epl::ast::Name),
+    /// `@Global`.
+    Global,
 }
 
 /// A subscription to a stream.
