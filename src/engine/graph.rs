@@ -63,15 +63,18 @@ impl<N: Hash + Eq> Reach<N> {
     }
 }
 
+impl Column {
+    /// Finds rows by a value that is given beside it.
+    pub(super) fn lookup(&self) -> Lookup {
+        let (equal, signature) = (vec![self.value.clone()], self.signature.clone());
+        Lookup { key: IndexKey { equal, signature, ..IndexKey::default() }, ..Lookup::default() }
+    }
+}
+
 impl Cx<'_> {
     /// Visits the rows that have this value, through an index, or with none all rows.
     pub(super) fn rows_with(&self, store: usize, sought: Option<(&Column, &Value)>, mut visit: impl FnMut(&Env<'_>)) {
-        let key = sought.map_or_else(IndexKey::default, |(column, _)| IndexKey {
-            equal: vec![column.value.clone()],
-            signature: column.signature.clone(),
-            ..IndexKey::default()
-        });
-        let (lookup, env) = (Lookup { key, ..Lookup::default() }, self.env());
+        let (lookup, env) = (sought.map(|(column, _)| column.lookup()).unwrap_or_default(), self.env());
         self.search_store(store, &None, &lookup, sought.map(|(_, value)| value), &env, &mut |row| {
             let env = env.on(from_ref(row));
             if sought.is_none_or(|(column, value)| column.value.eval(&env) == *value) {

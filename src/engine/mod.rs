@@ -42,6 +42,7 @@ mod window;
 use std::sync::Arc;
 
 use arrow::datatypes::SchemaRef;
+pub(crate) use diagnosis::ModelPicture;
 pub(crate) use intake::Input;
 pub use outbox::{Kind, Results};
 pub use report::Deployment;

@@ -9,6 +9,7 @@ use super::deploy::Module;
 use crate::epl::Diagnostic;
 use crate::epl::ast::Direction;
 use crate::plan::catalog::Catalog;
+use crate::plan::flow::Flow;
 use crate::plan::model::{Body, Plan};
 
 /// A module that has been accepted.
@@ -26,6 +27,7 @@ pub(crate) struct StatementReport {
     pub line: usize,
     pub text: String,
     pub output: Option<SchemaRef>,
+    pub flow: Flow,
     /// Its operators and indexes, and what bounds its state.
     pub explain: Vec<String>,
     /// Whether it keeps its state from the module that is replaced.
@@ -58,6 +60,7 @@ impl Deployment {
                 line,
                 text: text[plan.span.start..plan.span.end].to_owned(),
                 output: plan.output.as_ref().map(|ty| ty.schema()),
+                flow: plan.flow.clone(),
                 explain: plan.explain(catalog),
                 kept_state,
                 ..StatementReport::default()

@@ -67,7 +67,7 @@ impl Store {
         }
     }
 
-    fn indexed(&self) -> &RowSet {
+    pub fn indexed(&self) -> &RowSet {
         let Some(WindowState::Unique(held)) = &self.window else { return &self.rows };
         self.unique_rows.get_or_init(|| {
             let mut rows = RowSet::default();

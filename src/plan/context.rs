@@ -393,6 +393,7 @@ impl Planner<'_> {
         if found.store.is_some() || self.levels()[building.level].shares.iter().any(|(name, _)| related(name)) {
             refuse!(from.stream.span, "a context divides each event type once, and no named window");
         }
+        self.flow.reads.insert(found.ty.name().to_owned());
         let scope = Scope::of([Source::new(None, Place::arriving(&found.ty))]);
         let conditions =
             from.conditions.iter().map(|condition| self.condition(condition, &scope)).collect::<Result<Vec<_>>>()?;

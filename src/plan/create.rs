@@ -95,6 +95,7 @@ impl Planner<'_> {
                     let Some(store) = found.store else {
                         refuse!(model.span, "`insert` copies the rows of a named window, and `{model}` is not one")
                     };
+                    self.note_store_read(store);
                     fill = Some((store, self.optional_condition(condition.as_ref(), &scope)?));
                 }
                 let columns = self.columns(items, &scope)?;

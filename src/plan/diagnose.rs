@@ -21,6 +21,7 @@ impl Planner<'_> {
             return Err(problem.help("a symptom counts until it leaves, as from `Alarm#time(5 min)`"));
         }
         let model = self.require(Space::Model, &clause.model)?;
+        self.note_model_read(model);
         let node = self.catalog.models[model].node_type();
         let symptom = match (&clause.symptom[..], node == Type::Text) {
             ([name], true) => [Expr::NULL, self.row_text(name, scope)?],

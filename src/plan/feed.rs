@@ -91,6 +91,7 @@ impl Planner<'_> {
         let ty = match (stream, store) {
             (_, Some(store)) if stream.is_none() || self.on_demand => {
                 feed.origin = Origin::Store(store);
+                self.note_store_read(store);
                 let ty = self.catalog.stores[store].ty.clone();
                 if !self.on_demand
                     && let Some(condition) = filter.conditions.first()
@@ -141,6 +142,7 @@ impl Planner<'_> {
         pattern_filter: Option<usize>,
     ) -> Result<Vec<Expr>> {
         let found = self.catalog.streams[stream].clone();
+        self.flow.reads.insert(found.ty.name().to_owned());
         let mut conjuncts: Vec<_> =
             self.partition_conditions(&found.ty).into_iter().map(|part| self.note_reads(part)).collect();
         conjuncts.extend(self.filter_conditions(filter, alias, &found.ty, tags)?);

@@ -211,6 +211,7 @@ impl Planner<'_> {
             }
         };
         self.writes.extend(self.catalog.find(Space::Stream, &name.text));
+        self.flow.writes.insert(name.text.clone());
         let inserted = Scope::of([Source::new(None, Place::stream(0, &ty))]);
         let precedence = insert.precedence.as_ref().map(|level| self.whole_number(level, &inserted)).transpose()?;
         Ok((row, ty, Some(Insert { target, direction: insert.direction, precedence })))

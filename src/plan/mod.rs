@@ -10,6 +10,7 @@ mod create;
 mod diagnose;
 mod explain;
 mod feed;
+pub(crate) mod flow;
 mod insert;
 mod join;
 mod lookup;
@@ -113,6 +114,7 @@ struct Planner<'a> {
     defines: Vec<Symbol>,
     uses: Vec<Symbol>,
     writes: Vec<usize>,
+    flow: flow::Flow,
     fields_read: Option<Vec<String>>,
     warnings: Vec<Problem>,
 }
@@ -142,6 +144,7 @@ impl<'a> Planner<'a> {
             defines: Vec::new(),
             uses: Vec::new(),
             writes: Vec::new(),
+            flow: flow::Flow::of(&statement.body),
             fields_read: Some(Vec::new()),
             warnings: Vec::new(),
         }
@@ -176,6 +179,7 @@ impl<'a> Planner<'a> {
             defines: self.defines,
             uses: self.uses,
             writes: self.writes,
+            flow: self.flow,
             fields_read: self.fields_read,
             warnings: self.warnings,
         };

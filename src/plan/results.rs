@@ -55,6 +55,7 @@ impl Planner<'_> {
             let id = self.require(Space::Table, name)?;
             let store = self.catalog.stores[id].clone();
             self.check_context(store.context, name)?;
+            self.flow.writes.insert(name.text.clone());
             let columns = store.table().map_or(&[][..], |table| &table.key);
             if columns.len() != keys.len() {
                 refuse!(

@@ -54,7 +54,7 @@ impl Planner<'_> {
                 if let Some(output) = &select.output {
                     refuse!(output.span, "an `on` statement answers at once, so it has no `output` clause");
                 }
-                let (rows, scope, _) = self.rows(target, trigger)?;
+                let (rows, scope, _) = self.rows(target, trigger, *delete)?;
                 let selected = self.results(select, &scope, Departures::AnyOrder)?;
                 triggered(
                     Trigger::Select {
@@ -67,11 +67,11 @@ impl Planner<'_> {
                 )
             }
             ast::Action::Delete(target) => {
-                let (rows, _, ty) = self.rows(target, trigger)?;
+                let (rows, _, ty) = self.rows(target, trigger, true)?;
                 triggered(Trigger::Merge { rows, clauses: always(Action::Delete), report: Report::Deleted }, ty)
             }
             ast::Action::Update(update) => {
-                let (rows, scope, ty) = self.rows(&update.target, trigger)?;
+                let (rows, scope, ty) = self.rows(&update.target, trigger, true)?;
                 let actions = self
                     .update(rows.store, &update.assignments, &scope)?
                     .into_iter()
@@ -81,7 +81,7 @@ impl Planner<'_> {
                 triggered(Trigger::Merge { rows, clauses, report: Report::Changes }, ty)
             }
             ast::Action::Merge(target, clauses) => {
-                let (rows, scope, ty) = self.rows(target, trigger)?;
+                let (rows, scope, ty) = self.rows(target, trigger, true)?;
                 let clause = |clause: &ast::MergeClause| {
                     self.clause(clause, rows.store, if clause.matched == Some(true) { &scope } else { &alone })
                 };
@@ -101,13 +101,20 @@ impl Planner<'_> {
         }
     }
 
-    fn rows(&mut self, target: &Target, trigger: Option<Source>) -> Result<(Box<Rows>, Scope, Arc<EventType>)> {
+    fn rows(
+        &mut self,
+        target: &Target,
+        trigger: Option<Source>,
+        changes: bool,
+    ) -> Result<(Box<Rows>, Scope, Arc<EventType>)> {
         let store = self.store_named(&target.store)?;
         let found = self.catalog.stores[store].clone();
         if !self.on_demand || self.context.is_some() {
             self.check_context(found.context, &target.store)?;
         }
         self.writes.extend(self.catalog.find(Space::Stream, &target.store.text));
+        self.note_store_read(store);
+        self.flow.writes.extend(changes.then(|| target.store.text.clone()));
         let row = Source::new(target.alias.as_ref(), Place::stream(0, &found.ty));
         let scope = Scope::of(std::iter::once(row).chain(trigger));
         let condition = self.optional_condition(target.condition.as_ref(), &scope)?;
@@ -279,6 +286,7 @@ impl Planner<'_> {
         let stream = self.require(Space::Stream, &target.store)?;
         let ty = self.catalog.streams[stream].ty.clone();
         self.owner = Owner::Rewrite;
+        self.flow.writes.insert(target.store.text.clone());
         let everything = ast::Filter { stream: target.store.clone(), conditions: Vec::new(), contained: Vec::new() };
         self.subscribe(stream, &everything, None, &Scope::default(), Some(0))?;
         if let Some(context) = &self.statement.context {

@@ -62,7 +62,7 @@ fn connectors(described: Vec<Value>) -> Result<Vec<Connector>, Problem> {
 }
 
 /// The content type is not looked at, since `curl -d` calls everything a form.
-fn settings<T: DeserializeOwned>(body: &[u8]) -> Result<T, Problem> {
+pub(super) fn settings<T: DeserializeOwned>(body: &[u8]) -> Result<T, Problem> {
     let text = to_text(body).map_err(Problem::bad_request)?;
     let value = serde_json::from_str(&text).map_err(|error| Problem::bad_request(format!("invalid JSON: {error}")))?;
     config::from_value(value).map_err(Problem::bad_request)

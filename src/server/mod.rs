@@ -6,6 +6,7 @@ mod connectors;
 mod events;
 mod listener;
 mod metrics;
+mod models;
 mod openapi;
 mod problem;
 mod queries;
@@ -41,7 +42,9 @@ fn router(runtime: Arc<Runtime>, access: watch::Receiver<Access>, limits: Limits
     let (router, description) = OpenApiRouter::new()
         .routes(routes!(queries::list))
         .routes(routes!(queries::show, queries::put, queries::delete))
+        .routes(routes!(queries::switch))
         .routes(routes!(queries::execute))
+        .routes(routes!(models::list))
         .routes(routes!(connectors::list_sources))
         .routes(routes!(connectors::show_source, connectors::put_source, connectors::delete_source))
         .routes(routes!(connectors::list_sinks))

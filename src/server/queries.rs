@@ -1,4 +1,4 @@
-//! Routes for modules and on-demand queries.
+//! Routes for modules, their statements, and on-demand queries.
 
 use arrow::datatypes::{DataType, Field, Fields};
 use axum::body::Bytes;
@@ -26,6 +26,12 @@ pub(super) struct PutOptions {
     dry_run: bool,
 }
 
+#[derive(Serialize, Deserialize, ToSchema)]
+#[serde(deny_unknown_fields)]
+pub(super) struct Switch {
+    off: bool,
+}
+
 #[derive(Serialize, ToSchema)]
 pub(super) struct Modules {
     queries: Vec<Module>,
@@ -49,6 +55,12 @@ struct Statement {
     line: usize,
     text: String,
     output: Option<Vec<Column>>,
+    /// The streams, named windows and tables that it reads, sorted.
+    reads: Vec<String>,
+    /// Those that it inserts into or changes.
+    writes: Vec<String>,
+    /// For a `create`, what it makes.
+    declares: Option<Declaration>,
     #[serde(flatten)]
     more: StatementState,
 }
@@ -60,6 +72,13 @@ enum StatementState {
     Deployed { kept_state: bool },
     /// After `GET`.
     Running { events_in: u64, rows_out: u64, state_bytes: usize, suspended: Option<String>, off: bool },
+}
+
+#[derive(Serialize, ToSchema)]
+struct Declaration {
+    /// `schema`, `window`, `table`, `variable`, `context`, `model`, `expression` or `index`.
+    kind: &'static str,
+    name: String,
 }
 
 #[derive(Serialize, ToSchema)]
@@ -121,6 +140,35 @@ pub(super) async fn delete(State(runtime): App, Path(Name { name }): Path<Name>)
     Ok(StatusCode::NO_CONTENT)
 }
 
+/// Switches the statements of a name off, which clears their state, or on.
+#[utoipa::path(put, path = "/v1/statements/{name}", tag = "queries", operation_id = "switch_statement",
+    params(("name" = String, Path, description = "A statement's `@name`.", example = "link_down")),
+    request_body = Switch,
+    responses((status = 200, description = "Switched, or it was so already.", body = Switch)))]
+pub(super) async fn switch(
+    State(runtime): App,
+    Path(name): Path<String>,
+    body: Bytes,
+) -> Result<Json<Switch>, Problem> {
+    let switch: Switch = super::connectors::settings(&body)?;
+    let statements = runtime.modules().await?.into_iter().flat_map(|module| module.statements);
+    let named = Vec::from_iter(statements.filter(|statement| statement.name.as_ref() == Some(&name)));
+    let conflict = |cause: &str| Problem::new(StatusCode::CONFLICT, format!("`{name}` cannot be switched: {cause}"));
+    if named.is_empty() {
+        return Err(Problem::new(StatusCode::NOT_FOUND, format!("no statement is named `{name}`")));
+    } else if named.iter().all(|statement| statement.flow.declares.is_some()) {
+        return Err(conflict("it is a `create`"));
+    } else if named.iter().all(|statement| statement.suspended.is_some()) {
+        return Err(conflict("it is suspended until its module is deployed again"));
+    }
+    let quoted = name.replace('\\', r"\\").replace('\'', r"\'");
+    match runtime.execute(format!("set statement '{quoted}' {}", if switch.off { "off" } else { "on" }), true).await {
+        Ok(_) => Ok(Json(switch)),
+        Err(Refusal::Engine(Error::Compile(diagnostic))) => Err(conflict(&diagnostic.message)),
+        Err(refusal) => Err(refusal.into()),
+    }
+}
+
 /// Runs an on-demand query over named windows and tables.
 #[utoipa::path(post, path = "/v1/execute", tag = "queries",
     request_body(content = String, description = "EPL.", example = "select * from Alarms"),
@@ -151,7 +199,9 @@ fn module(deployment: Deployment, more: impl Fn(&StatementReport) -> StatementSt
     let Deployment { name, text, statements, warnings } = deployment;
     let statements = statements.into_iter().map(|it| {
         let (output, more) = (it.output.as_ref().map(|schema| columns(schema.fields())), more(&it));
-        Statement { name: it.name, line: it.line, text: it.text, output, more }
+        let [reads, writes] = [it.flow.reads, it.flow.writes].map(Vec::from_iter);
+        let declares = it.flow.declares.map(|(kind, name)| Declaration { kind, name });
+        Statement { name: it.name, line: it.line, text: it.text, output, reads, writes, declares, more }
     });
     let warnings = warnings.into_iter();
     let warnings =

@@ -5,6 +5,7 @@ mod codebook;
 mod codes;
 mod decode;
 mod links;
+mod picture;
 
 use std::collections::BTreeMap;
 use std::slice::from_ref;
@@ -17,6 +18,7 @@ pub(super) use self::codebook::{ambiguous, codebook};
 pub(super) use self::codes::Codes;
 use self::decode::{Score, Search, Verdict};
 use self::links::{Node, Reader};
+pub(crate) use self::picture::ModelPicture;
 use super::NEVER;
 use super::collections::{Id, Keyed, List};
 use super::commons::Cx;

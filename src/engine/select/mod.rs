@@ -152,6 +152,11 @@ impl SelectState {
         }
     }
 
+    /// The rows of `diagnose` that stand, before `where`.
+    pub fn diagnoses(&self) -> Events {
+        self.diagnoser.as_ref().map(|diagnoser| diagnoser.rows()).unwrap_or_default()
+    }
+
     /// The tables of its causal model have changed.
     pub fn on_model(&mut self, plan: &Select, cx: &mut Cx<'_>) {
         self.diagnose(plan, cx, Diagnoser::review);

@@ -3,8 +3,9 @@
 use super::Parser;
 use crate::epl::Result;
 use crate::epl::ast::{
-    Action, Assignment, Body, Branch, Expr, ExprKind, Insert, MergeAction, MergeClause, Select, Target, Update,
+    Action, Assignment, Body, Branch, Expr, ExprKind, Insert, MergeAction, MergeClause, Name, Select, Target, Update,
 };
+use crate::epl::lexer::Token;
 
 impl Parser<'_> {
     /// What follows the word `on`.
@@ -27,12 +28,17 @@ impl Parser<'_> {
         Ok(Body::On(trigger.into(), action.into()))
     }
 
-    /// A variable may be named `statement`, but no name follows it.
+    /// A variable may be named `statement`, but no name or string follows it.
     pub(super) fn switch(&mut self) -> Result<Option<crate::epl::ast::Switch>> {
-        if !(self.is_name(2) && self.eat_all(&["set", "statement"])) {
+        let quoted = match self.token(2) {
+            (Token::Text(text), span) => Some(Name { text: text.clone(), span: *span }),
+            _ => None,
+        };
+        if !((quoted.is_some() || self.is_name(2)) && self.eat_all(&["set", "statement"])) {
             return Ok(None);
         }
-        let statement = self.name()?;
+        self.at += usize::from(quoted.is_some());
+        let statement = quoted.map_or_else(|| self.name(), Ok)?;
         let on = self.eat_one_of(&[("on", true), ("off", false)]).ok_or_else(|| self.expected("`on` or `off`"))?;
         Ok(Some(crate::epl::ast::Switch { statement, on }))
     }

@@ -23,6 +23,7 @@ impl Planner<'_> {
         };
         let store = self.catalog.stores[id].clone();
         self.check_context(store.context, &call.name)?;
+        self.note_store_read(id);
         Ok((id, Scope::of([Source::new(None, Place::stream(0, &store.ty))])))
     }
 
@@ -99,6 +100,7 @@ impl Planner<'_> {
     fn model_argument(&mut self, written: &ast::Expr) -> Result<(usize, Type)> {
         let Some(name) = written.as_name() else { refuse!(written.span, "expected the name of a model") };
         let id = self.require(Space::Model, name)?;
+        self.note_model_read(id);
         Ok((id, self.catalog.models[id].node_type()))
     }
 }

@@ -173,6 +173,7 @@ impl Planner<'_> {
     fn table_row(&mut self, id: usize, name: &Name, key: &[ast::Expr], scope: &Scope) -> Result<Place> {
         let store = self.catalog.stores[id].clone();
         self.check_context(store.context, name)?;
+        self.note_store_read(id);
         let columns = store.table().map_or(&[][..], |table| &table.key);
         if columns.len() != key.len() {
             let names: Vec<_> = columns.iter().map(|&column| store.ty.shape.fields[column].as_str()).collect();

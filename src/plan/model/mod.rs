@@ -38,6 +38,7 @@ pub(crate) struct Plan {
     pub uses: Vec<Symbol>,
     /// The streams that it inserts into.
     pub writes: Vec<usize>,
+    pub flow: super::flow::Flow,
     /// The names of the fields that it reads of arriving events; none if it keeps some whole.
     pub fields_read: Option<Vec<String>>,
     pub warnings: Vec<Problem>,

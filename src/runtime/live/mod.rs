@@ -4,6 +4,7 @@ mod core;
 mod counts;
 mod delivery;
 mod intake;
+mod models;
 mod pacer;
 mod queries;
 mod replies;
