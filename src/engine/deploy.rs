@@ -1,6 +1,8 @@
 //! Deploys, replaces and removes modules. Adding one appends its statements. Anything else plans all modules again,
 //! which keeps every id dense, and hands each unchanged statement its state.
 
+mod adoption;
+
 use std::collections::{BTreeMap, BTreeSet, VecDeque};
 use std::sync::Arc;
 

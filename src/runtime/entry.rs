@@ -7,7 +7,7 @@ use arrow::ipc::writer::{IpcWriteOptions, StreamWriter};
 use espial_connectors::records::Reject;
 use serde::{Deserialize, Deserializer, Serialize, Serializer, de, ser};
 
-#[derive(Serialize, Deserialize)]
+#[derive(Clone, Serialize, Deserialize)]
 pub(super) enum Entry {
     /// Events join the reorder buffer. Without `timing`, their times are those of arrival and are in order.
     Events {
@@ -83,9 +83,16 @@ pub(super) enum Change {
         #[serde(serialize_with = "to_ipc", deserialize_with = "from_ipc")]
         rows: RecordBatch,
     },
+    /// A deployment whose new statements take their state from a snapshot.
+    Warm {
+        module: String,
+        epl: String,
+        #[serde(with = "serde_bytes")]
+        state: Vec<u8>,
+    },
 }
 
-#[derive(Serialize, Deserialize)]
+#[derive(Clone, Serialize, Deserialize)]
 pub(super) struct RejectedRecord {
     /// The Kafka partition or followed file in which the position counts.
     pub part: Option<String>,

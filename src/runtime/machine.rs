@@ -1,9 +1,12 @@
 //! The engine, the events that wait for it, and what is registered. The same entries always give the same alerts.
 
+mod rehearsal;
+
 use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
 
 use arrow::array::{ArrayRef, Int64Array, RecordBatch, StringArray};
+pub(super) use rehearsal::{Candidate, Rehearsal};
 use serde::{Deserialize, Serialize};
 
 use super::alert::{self, Emit};
@@ -267,7 +270,9 @@ impl Machine {
         let outcome = change_engine(&mut self.engine, &change)?;
         match &change {
             Change::StateCap(bytes) => self.state.state_cap = Some(*bytes),
-            Change::Deploy { module, .. } => drop(self.state.modules.insert(module.clone())),
+            Change::Deploy { module, .. } | Change::Warm { module, .. } => {
+                self.state.modules.insert(module.clone());
+            }
             Change::Undeploy { module } => drop(self.state.modules.remove(module)),
             Change::Execute { .. } => {}
             Change::Fill { table, .. } => {
@@ -358,6 +363,7 @@ impl Machine {
 fn change_engine(engine: &mut Engine, change: &Change) -> Result<Outcome, Error> {
     match change {
         Change::Deploy { module, epl } => engine.deploy(module, epl).map(Outcome::Deployed),
+        Change::Warm { module, epl, state } => engine.deploy_warm(module, epl, state).map(Outcome::Deployed),
         Change::Undeploy { module } => engine.undeploy(module).map(|()| Outcome::Done),
         Change::Execute { epl } => engine.query(epl).map(Outcome::Rows),
         Change::Fill { table, rows } => engine.fill_table(table, rows).map(Outcome::Filled),

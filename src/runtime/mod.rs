@@ -4,6 +4,7 @@
 //! [`replay`] drives one from files. [`live`] drives one from sources and the wall clock, and journals what it did.
 
 pub(crate) mod alert;
+pub(crate) mod backtest;
 pub(crate) mod config;
 mod entry;
 pub(crate) mod live;

@@ -2,6 +2,7 @@
 
 mod access;
 mod alerts;
+mod backtest;
 mod connectors;
 mod events;
 mod listener;
@@ -44,6 +45,7 @@ fn router(runtime: Arc<Runtime>, access: watch::Receiver<Access>, limits: Limits
         .routes(routes!(queries::show, queries::put, queries::delete))
         .routes(routes!(queries::switch))
         .routes(routes!(queries::execute))
+        .routes(routes!(backtest::post))
         .routes(routes!(models::list))
         .routes(routes!(connectors::list_sources))
         .routes(routes!(connectors::show_source, connectors::put_source, connectors::delete_source))

@@ -14,8 +14,8 @@ use utoipa::{IntoParams, ToSchema};
 use super::access::Grant;
 use super::{App, Name, Problem, created_or_ok};
 use crate::engine::{Deployment, Error, StatementReport};
-use crate::runtime::config::Role;
-use crate::runtime::live::Refusal;
+use crate::runtime::config::{Role, Span};
+use crate::runtime::live::{Refusal, Warmth};
 
 #[derive(Deserialize, IntoParams)]
 #[into_params(parameter_in = Query)]
@@ -24,6 +24,8 @@ pub(super) struct PutOptions {
     /// Only reports what would happen.
     #[serde(default)]
     dry_run: bool,
+    /// Gives the new statements the state that so much of the journal, such as `1h`, leaves them in.
+    warm: Option<Span>,
 }
 
 #[derive(Serialize, Deserialize, ToSchema)]
@@ -47,6 +49,9 @@ pub(super) struct Module {
     /// Only after `PUT`.
     #[serde(skip_serializing_if = "Option::is_none")]
     dry_run: Option<bool>,
+    /// Only after `PUT` with `warm`.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    warmed: Option<Warmth>,
 }
 
 #[derive(Serialize, ToSchema)]
@@ -105,16 +110,27 @@ struct Warning {
 pub(super) async fn put(
     State(runtime): App,
     Path(Name { name }): Path<Name>,
-    Query(PutOptions { dry_run }): Query<PutOptions>,
+    Query(PutOptions { dry_run, warm }): Query<PutOptions>,
     body: Bytes,
 ) -> Result<(StatusCode, Json<Module>), Problem> {
-    let epl = to_text(&body).map_err(Problem::bad_request)?;
+    let epl = module_text(&body)?;
+    let (deployment, new, warmed) = match warm.filter(|_| !dry_run) {
+        None => runtime.deploy(name, epl, dry_run).await.map(|(deployment, new)| (deployment, new, None))?,
+        Some(span) => {
+            let _place = super::backtest::place().await?;
+            runtime.deploy_warm(name, epl, span).await.map(|(deployment, new, how)| (deployment, new, Some(how)))?
+        }
+    };
+    let shown = module(deployment, |statement| StatementState::Deployed { kept_state: statement.kept_state });
+    Ok((created_or_ok(new && !dry_run), Json(Module { dry_run: Some(dry_run), warmed, ..shown })))
+}
+
+pub(super) fn module_text(body: &[u8]) -> Result<String, Problem> {
+    let epl = to_text(body).map_err(Problem::bad_request)?;
     if epl.trim().is_empty() {
         return Err(Problem::bad_request("the body is empty; it should be the module's EPL"));
     }
-    let (deployment, new) = runtime.deploy(name, epl, dry_run).await?;
-    let shown = module(deployment, |statement| StatementState::Deployed { kept_state: statement.kept_state });
-    Ok((created_or_ok(new && !dry_run), Json(Module { dry_run: Some(dry_run), ..shown })))
+    Ok(epl)
 }
 
 /// Lists the modules.
@@ -206,7 +222,7 @@ fn module(deployment: Deployment, more: impl Fn(&StatementReport) -> StatementSt
     let warnings = warnings.into_iter();
     let warnings =
         warnings.map(|it| Warning { detail: it.message, line: it.line, column: it.column, diagnostic: it.rendered });
-    Module { name, text, statements: statements.collect(), warnings: warnings.collect(), dry_run: None }
+    Module { name, text, statements: statements.collect(), warnings: warnings.collect(), dry_run: None, warmed: None }
 }
 
 fn columns(fields: &Fields) -> Vec<Column> {

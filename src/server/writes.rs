@@ -57,7 +57,7 @@ impl Room {
     }
 }
 
-/// Once its body has come, a request runs to its end even if its client goes away.
+/// Once its body has come, a request runs to its end even if its client goes away, unless it is a backtest.
 pub(super) async fn admit(
     State(room): State<Room>,
     route: MatchedPath,
@@ -73,7 +73,9 @@ pub(super) async fn admit(
     let late = |_| Problem::new(StatusCode::REQUEST_TIMEOUT, format!("the body did not come within {timeout}"));
     let (bytes, reserved) =
         tokio::time::timeout(timeout.duration(), room.read(body, largest)).await.map_err(late)??;
-    let task =
-        tokio::spawn(async move { (next.run(Request::from_parts(head, bytes.into())).await, place, reserved).0 });
-    task.await.map_err(Problem::internal)
+    let work = async move { (next.run(Request::from_parts(head, bytes.into())).await, place, reserved).0 };
+    if route.as_str() == super::backtest::ROUTE {
+        return Ok(work.await);
+    }
+    tokio::spawn(work).await.map_err(Problem::internal)
 }

@@ -4,6 +4,7 @@
 mod access;
 mod alertmanager;
 mod api;
+mod backtest;
 mod commands;
 mod crashes;
 mod files;
@@ -22,4 +23,5 @@ mod storage;
 mod support;
 mod syslog;
 mod table_files;
+mod warming;
 mod webhook;

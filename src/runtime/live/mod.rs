@@ -7,6 +7,7 @@ mod intake;
 mod models;
 mod pacer;
 mod queries;
+mod replays;
 mod replies;
 mod sink_files;
 mod sinks;
@@ -20,6 +21,7 @@ use std::sync::atomic::{AtomicBool, Ordering};
 use tokio::sync::{Mutex, mpsc, oneshot, watch};
 
 use self::core::{Call, Core};
+pub(crate) use self::replays::Warmth;
 use super::config::Config;
 use super::entry::{Change, Origin};
 use super::rules::RuleFile;

@@ -43,10 +43,7 @@ impl Runtime {
     /// Returns also whether the module is new.
     pub async fn deploy(&self, module: String, epl: String, dry_run: bool) -> Result<(Deployment, bool), Refusal> {
         self.change_rules(move |core| {
-            let new = !core.machine().state().modules.contains(&module);
-            if new {
-                check_name(&module).map_err(Refusal::Invalid)?;
-            }
+            let new = is_new(core, &module)?;
             let deployment =
                 if dry_run { core.machine().engine().dry_run(&module, &epl)? } else { deploy(core, module, epl)? };
             Ok((deployment, new))
@@ -99,13 +96,26 @@ impl Caller {
     }
 }
 
+/// Refuses a name that a new module cannot have.
+pub(super) fn is_new(core: &Core, module: &str) -> Result<bool, Refusal> {
+    let new = !core.machine().state().modules.contains(module);
+    if new {
+        check_name(module).map_err(Refusal::Invalid)?;
+    }
+    Ok(new)
+}
+
 fn deploy(core: &mut Core, module: String, epl: String) -> Result<Deployment, Error> {
-    match core.change(Change::Deploy { module, epl })? {
+    core.change(Change::Deploy { module, epl }).map(deployed)
+}
+
+pub(super) fn deployed(outcome: Outcome) -> Deployment {
+    match outcome {
         Outcome::Deployed(deployment) => {
             let kept = deployment.statements.iter().filter(|statement| statement.kept_state).count();
             let (name, all) = (&deployment.name, deployment.statements.len());
             tracing::info!("deployed `{name}`; {kept} of its {all} statements kept their state");
-            Ok(deployment)
+            deployment
         }
         _ => unreachable!("a deployment gives its report"),
     }

@@ -1,14 +1,22 @@
 //! The two newest checkpoints, each named for the number of journal entries that it includes.
+//!
+//! Some older ones are kept as *bases*, spread over the journal, so that it can still be played from a known state
+//! once retention has removed its beginning.
 
 use std::io::{self, ErrorKind};
 use std::path::{Path, PathBuf};
 use std::thread::{self, JoinHandle};
 
+use super::log::{Limits, Log};
 use super::numbered;
 use super::sealed::{self, Kind};
 use crate::runtime::machine::Machine;
 
 const EXTENSION: &str = "checkpoint";
+/// A folder beside that of the checkpoints.
+const BASES: &str = "bases";
+/// Into about so many parts the bases divide a full journal.
+const PARTS: u32 = 8;
 
 pub(super) struct Checkpoints {
     dir: PathBuf,
@@ -61,11 +69,15 @@ impl Checkpoints {
     }
 
     /// Writes on another thread. The last write must have ended.
-    pub fn write(&mut self, entries: u64, snapshot: Vec<u8>) {
+    pub fn write(&mut self, journal: &Log, snapshot: Vec<u8>) {
         let (dir, kept) = (self.dir.clone(), self.newest);
+        let (entries, segments, limits) = (journal.end(), journal.segments(), journal.limits());
         self.writing = Some(thread::spawn(move || {
             let path = dir.join(format!("{entries:020}.{EXTENSION}"));
             sealed::write(&path, Kind::Checkpoint, &snapshot)?;
+            if let Err(error) = keep_bases(&dir.with_file_name(BASES), &path, &segments, limits) {
+                tracing::warn!("cannot keep a checkpoint for backtests: {error}");
+            }
             // This also clears the drafts that a crash left.
             let kept = [path, dir.join(format!("{kept:020}.{EXTENSION}"))];
             for other in dir.read_dir()?.flatten().map(|entry| entry.path()).filter(|it| !kept.contains(it)) {
@@ -89,4 +101,41 @@ impl Checkpoints {
             None => {}
         }
     }
+}
+
+/// The bases and the checkpoints, oldest first.
+pub(super) fn all(dir: &Path) -> io::Result<Vec<(u64, PathBuf)>> {
+    let mut files = numbered(&dir.with_file_name(BASES), EXTENSION).unwrap_or_default();
+    files.extend(numbered(dir, EXTENSION)?);
+    files.sort();
+    Ok(files)
+}
+
+pub(super) fn restore(path: &Path) -> io::Result<Machine> {
+    Machine::restore(&sealed::read(path, Kind::Checkpoint)?).map_err(io::Error::other)
+}
+
+/// Removes the bases from before the journal, and adds `checkpoint` if the journal has come far enough since the last.
+/// The bases together stay within the journal's own limit of size.
+fn keep_bases(dir: &Path, checkpoint: &Path, segments: &[(u64, u64)], limits: Limits) -> io::Result<()> {
+    let (mut last, mut is_old, mut bytes) = (0, true, checkpoint.metadata()?.len());
+    for (entries, path) in numbered(dir, EXTENSION).unwrap_or_default() {
+        if segments.first().is_some_and(|(first, _)| entries < *first) {
+            std::fs::remove_file(path)?;
+            continue;
+        }
+        let file = path.metadata()?;
+        (last, is_old) = (entries, file.modified()?.elapsed().is_ok_and(|age| age > limits.age / PARTS));
+        bytes += file.len();
+    }
+    // Retention removes whole segments, so a base is of most use just after one has begun.
+    let since = segments.iter().filter(|(first, _)| *first > last).map(|(_, bytes)| bytes).sum::<u64>();
+    if since > 0 && (is_old || since >= limits.bytes / u64::from(PARTS)) && bytes <= limits.bytes {
+        let base = dir.join(checkpoint.file_name().unwrap_or_default());
+        std::fs::create_dir_all(dir)?;
+        if !base.exists() {
+            std::fs::hard_link(checkpoint, &base).or_else(|_| std::fs::copy(checkpoint, &base).map(drop))?;
+        }
+    }
+    Ok(())
 }

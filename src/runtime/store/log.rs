@@ -124,6 +124,15 @@ impl Log {
         self.end
     }
 
+    pub fn limits(&self) -> Limits {
+        self.limits
+    }
+
+    /// The first item and the size of each segment.
+    pub fn segments(&self) -> Vec<(u64, u64)> {
+        self.closed.iter().chain([&self.active]).map(|segment| (segment.first, segment.bytes)).collect()
+    }
+
     pub fn append(&mut self, items: &Pending) -> io::Result<()> {
         if items.count == 0 {
             return Ok(());
@@ -190,6 +199,7 @@ fn damage(position: u64) -> io::Error {
     io::Error::new(ErrorKind::InvalidData, format!("the file is damaged at byte {position}"))
 }
 
+#[derive(Clone, Default)]
 pub(super) struct Frame {
     pub first: u64,
     pub count: u32,

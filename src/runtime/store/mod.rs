@@ -5,16 +5,20 @@
 
 mod checkpoints;
 mod feed;
+mod history;
 mod log;
 mod recovery;
 mod sealed;
 
 use std::io;
 use std::path::{Path, PathBuf};
+use std::sync::Weak;
+use std::sync::atomic::AtomicU64;
 use std::time::{Duration, Instant};
 
 use checkpoints::Checkpoints;
 pub(crate) use feed::{Feed, Page, Selection, Stored, Subscription};
+pub(super) use history::History;
 use log::Log;
 pub(super) use sealed::{Kind, read as read_sealed, write as write_sealed};
 use tokio::sync::watch;
@@ -32,8 +36,13 @@ const MOST_BYTES_BETWEEN_CHECKPOINTS: u64 = 256 << 20;
 
 /// A machine whose entries are journalled.
 pub(super) struct Store {
+    dir: PathBuf,
+    /// The time of the machine before any entry.
+    created: i64,
     machine: Machine,
     journal: Log,
+    /// The next entry of each [`History`].
+    readers: Vec<Weak<AtomicU64>>,
     /// Entries applied and not yet committed.
     entries: Pending,
     alerts: AlertLog,
@@ -148,7 +157,8 @@ impl Store {
         if self.checkpoints.is_idle() && due {
             self.checkpoint()?;
         }
-        self.journal.retain(self.checkpoints.oldest_needed())?;
+        let needed = self.oldest_unread().min(self.checkpoints.oldest_needed());
+        self.journal.retain(needed)?;
         self.alerts.log.retain(u64::MAX)
     }
 
@@ -157,7 +167,7 @@ impl Store {
         self.alerts.log.sync()?;
         let snapshot = self.machine.snapshot();
         tracing::debug!("a checkpoint of {} bytes paused intake for {:?}", snapshot.len(), started.elapsed());
-        self.checkpoints.write(self.journal.end(), snapshot);
+        self.checkpoints.write(&self.journal, snapshot);
         self.since_checkpoint = (Instant::now(), 0);
         Ok(())
     }

@@ -48,6 +48,9 @@ impl Store {
         let (head, watcher) = watch::channel(0);
         let line_start = alert::line_start(&identity.name);
         let mut store = Store {
+            dir: dir.clone(),
+            created: identity.created,
+            readers: Vec::new(),
             machine: machine.unwrap_or_else(|| Machine::new(identity.created)),
             journal,
             entries: Pending::default(),
