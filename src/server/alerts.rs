@@ -48,6 +48,8 @@ pub(super) struct Filter {
     statement: Option<String>,
     /// An alert's `id`, or a page's `next`.
     after: Option<String>,
+    /// Without `after`: begins this many alerts, of any statement, before the end of the log.
+    last: Option<u64>,
     /// 1,000 by default. A page has at most 10,000.
     limit: Option<usize>,
 }
@@ -59,7 +61,7 @@ impl Filter {
             Some(id) => {
                 feed.number(id).ok_or_else(|| Problem::bad_request(format!("`{id}` is not an id from this server")))?
             }
-            None => without_after,
+            None => self.last.map_or(without_after, |last| feed.head().saturating_sub(last)),
         };
         let patterns = self.statement.as_deref().filter(|patterns| !patterns.is_empty()).unwrap_or("*");
         Ok(feed.subscribe(Selection::new(patterns.split(',')), after))
@@ -93,7 +95,8 @@ pub(super) async fn list(State(runtime): App, Query(filter): Query<Filter>) -> R
 #[utoipa::path(get, path = "/v1/alerts/stream", tag = "alerts", operation_id = "stream_alerts",
     params(
         ("statement" = Option<String>, Query, description = "Names or patterns, with commas between them."),
-        ("after" = Option<String>, Query, description = "An alert's `id`. Without it, the next alert comes first."),
+        ("after" = Option<String>, Query, description = "An alert's `id`. Without it or `last`, the next alert comes first."),
+        ("last" = Option<u64>, Query, description = "Without `after`: begins this many alerts, of any statement, before the end of the log."),
         ("Last-Event-ID" = Option<String>, Header, description = "Takes the place of `after`.")),
     responses((status = 200, description = "An event for each alert.", body = String, content_type = "text/event-stream")))]
 pub(super) async fn stream(

@@ -65,6 +65,26 @@ fn alerts_are_paged_and_subscribers_resume() {
 }
 
 #[test]
+fn readers_can_begin_with_the_last_alerts() {
+    let folder = Folder::with(&[]);
+    let server = Server::start(&folder);
+    server.deploy("e", ECHO);
+    server.send("E", r#"[{"n":1},{"n":2},{"n":3}]"#);
+    let first = server.alerts("echo")[0]["id"].as_str().unwrap().to_owned();
+    let page = |query: &str| field(server.get(&format!("/v1/alerts?{query}"))["alerts"].as_array().unwrap(), "n");
+    assert_eq!(["last=0", "last=2", "last=9"].map(page), [json!([]), json!([2, 3]), json!([1, 2, 3])]);
+    assert_eq!(page(&format!("last=1&after={first}")), json!([2, 3]));
+    server.expect(400, "GET /v1/alerts?last=-1", "");
+
+    let fresh = server.subscribe("last=1", "");
+    let resumed = server.subscribe("last=1", &format!("Last-Event-ID: {first}\r\n"));
+    server.send("E", r#"{"n":4}"#);
+    server.terminate();
+    assert_eq!(field(&Vec::from_iter(fresh), "n"), json!([3, 4]));
+    assert_eq!(field(&Vec::from_iter(resumed), "n"), json!([2, 3, 4]));
+}
+
+#[test]
 fn modules_are_listed_queried_and_removed() {
     let folder = Folder::with(&[]);
     let server = Server::start(&folder);
