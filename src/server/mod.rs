@@ -4,6 +4,7 @@ mod access;
 mod alerts;
 mod backtest;
 mod connectors;
+mod console;
 mod events;
 mod listener;
 mod metrics;
@@ -63,6 +64,7 @@ fn router(runtime: Arc<Runtime>, access: watch::Receiver<Access>, limits: Limits
         .split_for_parts();
     router
         .route("/openapi.json", openapi::route(description))
+        .merge(console::routes())
         .layer(DefaultBodyLimit::disable())
         .layer(from_fn_with_state(access, access::check_host_and_origin))
         .layer(map_response(problem::as_problem))

@@ -1,0 +1,30 @@
+// Turns readings of counters into rates.
+
+const SPAN = 20_000;
+
+export class Rates {
+  /** @type {{time: number, counts: Map<string, number>}[]} */
+  #readings = [];
+
+  /** @param {Map<string, number>} counts */
+  add(counts) {
+    const time = performance.now();
+    this.#readings.push({ time, counts });
+    while (this.#readings.length > 2 && time - this.#readings[0].time > SPAN) this.#readings.shift();
+  }
+
+  /** Per second, since the counter last began again. Null until it has been read twice. @param {string} key */
+  of(key) {
+    const newest = this.#readings.at(-1);
+    const count = newest?.counts.get(key);
+    if (!newest || count === undefined) return null;
+    let base = { time: newest.time, count };
+    for (const { time, counts } of this.#readings.toReversed()) {
+      const earlier = counts.get(key);
+      if (earlier === undefined || earlier > base.count) break;
+      base = { time, count: earlier };
+    }
+    const seconds = (newest.time - base.time) / 1000;
+    return seconds < 1 ? null : (count - base.count) / seconds;
+  }
+}

@@ -1,0 +1,21 @@
+// Remakes docs/console.png from `espial demo`.
+
+import { join } from "node:path";
+
+import { launch, newPage } from "./browser.js";
+import { ROOT, Server } from "./server.js";
+
+const [server, browser] = [new Server(), await launch()];
+try {
+  await server.start(["demo"]);
+  const page = await newPage(browser, { viewport: { width: 1280, height: 720 } });
+  await page.goto(server.url);
+  await page.getByLabel("Span of the chart").selectOption("10 minutes");
+  await page.locator(".alert-list tbody tr").nth(80).waitFor();
+  await page.getByRole("row").filter({ hasText: "ssh_" }).first().click();
+  await page.locator(".lanes").waitFor();
+  await page.screenshot({ path: join(ROOT, "docs/console.png") });
+} finally {
+  await browser.close();
+  await server.remove("SIGTERM");
+}
