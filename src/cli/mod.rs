@@ -1,23 +1,36 @@
 //! The `espial` command.
 
+mod backtest;
 mod check;
+mod client;
+mod demo;
+mod deploy;
 #[cfg(target_os = "linux")]
 mod huge_pages;
+mod init;
 mod output;
 mod run;
+mod send;
 mod serve;
+mod status;
+mod tail;
+mod terminal;
 mod test;
 
 use std::io::IsTerminal;
 use std::process::ExitCode;
 
-use clap::Parser;
+use clap::{CommandFactory, Parser};
 use tracing_subscriber::EnvFilter;
 
 /// Runs EPL rules continuously over syslog, Kafka and files.
 #[derive(Parser)]
 #[command(name = "espial", version)]
 enum Command {
+    /// Write a starter folder: a configuration, rule packs and their scenarios
+    Init(init::Args),
+    /// Serve a simulated network with faults, to try the console on
+    Demo(demo::Args),
     /// Replay files in event time and print the alerts
     Run(run::Args),
     /// Run live, with an admin API
@@ -26,6 +39,23 @@ enum Command {
     Check(check::Args),
     /// Play scenario files
     Test(test::Args),
+    /// Deploy rules to a running server
+    Deploy(deploy::Args),
+    /// Remove modules from a running server
+    Undeploy(deploy::UndeployArgs),
+    /// Ask a running server what a module would have raised
+    Backtest(backtest::Args),
+    /// Show a running server's modules, sources and sinks
+    Status(status::Args),
+    /// Send events to a running server
+    Send(send::Args),
+    /// Print a running server's alerts as they come
+    Tail(tail::Args),
+    /// Print a script that completes these commands in a shell
+    Completions {
+        /// The shell that is to read it
+        shell: clap_complete::Shell,
+    },
 }
 
 pub fn main() -> ExitCode {
@@ -42,11 +72,26 @@ pub fn main() -> ExitCode {
         Command::Serve(args) => serve::run(args),
         Command::Check(args) => check::run(args),
         Command::Test(args) => test::run(args),
+        Command::Init(args) => init::run(args),
+        Command::Demo(args) => demo::run(args),
+        Command::Deploy(args) => deploy::run(args),
+        Command::Undeploy(args) => deploy::undeploy(args),
+        Command::Backtest(args) => backtest::run(args),
+        Command::Status(args) => status::run(args),
+        Command::Send(args) => send::run(args),
+        Command::Tail(args) => tail::run(args),
+        Command::Completions { shell } => complete(shell),
     });
     match thread {
         Ok(thread) => thread.join().unwrap_or(ExitCode::FAILURE),
         Err(error) => fail([format!("cannot start: {error}")]),
     }
+}
+
+fn complete(shell: clap_complete::Shell) -> ExitCode {
+    let mut script = Vec::new();
+    clap_complete::generate(shell, &mut Command::command(), "espial", &mut script);
+    terminal::print(String::from_utf8_lossy(&script).trim_end()).map_or_else(|e| fail([e]), |_| ExitCode::SUCCESS)
 }
 
 /// Writes a line to standard error, where a failure to write is nobody's to hear of.

@@ -4,20 +4,14 @@ use std::io::{self, IsTerminal, Write};
 
 use espial_connectors::records::Reject;
 use indicatif::{ProgressBar, ProgressStyle};
-use serde_json::{Map, Value};
 
+use super::terminal::{Style, alert_line};
 use super::{counted, tell};
 use crate::engine::Kind;
 use crate::runtime::alert::{self, Alert, Rfc3339};
 use crate::runtime::replay::{Audience, Failure};
 
-const MOST_REJECTS_SHOWN: u64 = 100;
-
-#[derive(Clone, Copy, clap::ValueEnum)]
-pub(super) enum Style {
-    Json,
-    Text,
-}
+pub(super) const MOST_REJECTS_SHOWN: u64 = 100;
 
 pub(super) struct Printer {
     style: Style,
@@ -51,18 +45,8 @@ impl Printer {
     }
 
     fn text(&self, alert: &Alert<'_>) -> String {
-        let sign = if alert.kind == Kind::Insert { '+' } else { '-' };
-        let mut line = format!("{}  {sign} {:2$} ", Rfc3339(alert.time), alert.statement, self.width);
-        let event = alert.event();
-        match serde_json::from_str::<Map<String, Value>>(&event) {
-            Ok(fields) => line.extend(fields.iter().map(|(name, value)| match value.as_str() {
-                Some(word) if !word.is_empty() && !word.contains([' ', '"', '=']) => format!(" {name}={word}"),
-                _ => format!(" {name}={value}"),
-            })),
-            Err(_) => line += &event,
-        }
-        // Events are other people's text, and must not drive the terminal.
-        line.chars().map(|c| if c.is_control() { c.escape_default().to_string() } else { c.into() }).collect()
+        let time = Rfc3339(alert.time).to_string();
+        alert_line(&time, alert.kind == Kind::Insert, alert.statement, self.width, &alert.event())
     }
 }
 

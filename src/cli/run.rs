@@ -13,7 +13,8 @@ use espial_connectors::file::{Encoding, FileFormat};
 use espial_connectors::time::{DateOrder, EpochUnit};
 use serde::de::DeserializeOwned;
 
-use super::output::{Printer, Style};
+use super::output::Printer;
+use super::terminal::Style;
 use super::{counted, fail, tell, wrong_usage};
 use crate::runtime::config::{DEFAULT_STATE_CAP, LateEvents, Size, Span, parse_zone};
 use crate::runtime::replay::{Failure, Input, Options, Reading, Replay};
@@ -99,7 +100,7 @@ fn sender_zone(text: &str) -> Result<(String, Tz), String> {
 }
 
 /// Takes the words that the configuration file does.
-fn one_of<T: DeserializeOwned + Clone + Send + Sync + 'static>(
+pub(super) fn one_of<T: DeserializeOwned + Clone + Send + Sync + 'static>(
     words: &'static [&str],
 ) -> impl TypedValueParser<Value = T> {
     PossibleValuesParser::new(words).try_map(|word| serde_json::from_value(word.into()))
@@ -125,7 +126,7 @@ pub fn run(args: Args) -> ExitCode {
     if is_typed {
         tell("reading events from the terminal; name a file with --input");
     }
-    let style = args.output.unwrap_or(if std::io::stdout().is_terminal() { Style::Text } else { Style::Json });
+    let style = Style::or_usual(args.output);
     let mut printer = Printer::new(style, width.unwrap_or(0).min(40), is_typed);
     let processors = std::thread::available_parallelism().map_or(1, |count| count.get().min(4));
     let conventions = Conventions {

@@ -1,5 +1,6 @@
 //! `espial serve`: runs live until it is told to stop.
 
+use std::net::SocketAddr;
 use std::path::PathBuf;
 use std::process::ExitCode;
 use std::time::Duration;
@@ -35,6 +36,10 @@ pub struct Args {
 }
 
 impl Args {
+    pub(super) fn with_config(config: PathBuf, listen: Option<Address>) -> Args {
+        Args { rules: Vec::new(), config: Some(config), listen, data_dir: None }
+    }
+
     fn read_files(&self) -> Result<(Config, Vec<RuleFile>), String> {
         let mut config = match &self.config {
             Some(path) => Config::read(path)?,
@@ -49,6 +54,11 @@ impl Args {
 }
 
 pub fn run(args: Args) -> ExitCode {
+    run_then(args, drop)
+}
+
+/// Calls `ready` with the API's address once that answers.
+pub(super) fn run_then(args: Args, ready: impl FnOnce(SocketAddr)) -> ExitCode {
     // Connections must not use up the files that the journal needs, and the soft limit is often 1,024.
     let open_files = getrlimit(Resource::Nofile);
     setrlimit(Resource::Nofile, Rlimit { current: open_files.maximum, ..open_files }).ok();
@@ -61,13 +71,13 @@ pub fn run(args: Args) -> ExitCode {
     };
     #[cfg(target_os = "linux")]
     executor.spawn(huge_pages);
-    let outcome = executor.block_on(serve(&args));
+    let outcome = executor.block_on(serve(&args, ready));
     // Threads of sinks that are stuck still use it.
     std::mem::forget(executor);
     outcome.map_or_else(fail, |()| ExitCode::SUCCESS)
 }
 
-async fn serve(args: &Args) -> Result<(), Vec<String>> {
+async fn serve(args: &Args, ready: impl FnOnce(SocketAddr)) -> Result<(), Vec<String>> {
     let one = |error: String| vec![error];
     let listen_for = |kind| signal(kind).map_err(|error| one(format!("cannot listen for signals: {error}")));
     let (mut terminate, mut interrupt) = (listen_for(SignalKind::terminate())?, listen_for(SignalKind::interrupt())?);
@@ -91,9 +101,11 @@ async fn serve(args: &Args) -> Result<(), Vec<String>> {
     if !address.ip().is_loopback() && config.tls_cert.is_none() {
         tracing::warn!("the API has no `tls_cert`, so its tokens cross the network in the clear");
     }
-    tracing::info!("listening on {}://{}", access.scheme(), listener.local_addr().unwrap_or(address));
+    let address = listener.local_addr().unwrap_or(address);
+    tracing::info!("listening on {}://{address}", access.scheme());
 
     let api = Api::start(listener, runtime.clone(), access, config.limits);
+    ready(address);
     let early_end = loop {
         tokio::select! {
             _ = terminate.recv() => break None,
