@@ -1,22 +1,38 @@
-//! Kafka topics as sources and sinks.
+//! Kafka topics as sources and sinks, and the groups and transactions that a cluster rests on.
 
+mod group;
 mod record;
 mod sink;
 mod source;
+mod table;
+mod tail;
+mod topics;
+mod transaction;
 
 use std::collections::BTreeMap;
 use std::sync::Mutex;
 use std::sync::atomic::{AtomicBool, Ordering};
+use std::time::Duration;
 
-use rdkafka::ClientContext;
+pub use group::{Assignment, Group};
 use rdkafka::config::{ClientConfig, RDKafkaLogLevel};
-use rdkafka::consumer::ConsumerContext;
+use rdkafka::consumer::{BaseConsumer, Consumer, ConsumerContext};
 use rdkafka::error::KafkaError;
 use rdkafka::producer::{DeliveryResult, ProducerContext};
 use rdkafka::types::RDKafkaErrorCode as Code;
+use rdkafka::{ClientContext, Offset};
 pub use record::{Encoding, Part, Unpacking};
 pub use sink::KafkaSink;
-pub use source::KafkaSource;
+pub use source::{KafkaSource, Slice};
+pub use table::KafkaTable;
+pub use tail::{Record, Start, Tail};
+pub use topics::Topics;
+pub use transaction::{Consumed, Outgoing, Transactor};
+
+/// The largest value in the topics that espial makes for itself.
+pub const LARGEST_RECORD: usize = 16 << 20;
+const PATIENCE: Duration = Duration::from_secs(10);
+const POLL: Duration = Duration::from_millis(100);
 
 /// Properties on which the delivery guarantees rest.
 const RESERVED: [&str; 8] = [
@@ -62,6 +78,12 @@ impl Cluster {
         config.set("enable.auto.commit", "false");
         config
     }
+}
+
+/// The next offset that a consumer will read. Unlike the last record's, it passes the markers of transactions.
+fn position_of(consumer: &BaseConsumer<Context>, topic: &str, partition: i32) -> Option<i64> {
+    let offset = consumer.position().ok()?.find_partition(topic, partition)?.offset();
+    if let Offset::Offset(next) = offset { Some(next) } else { None }
 }
 
 /// Whether a property only tunes the client, rather than naming a file, a program, a library or another host.

@@ -12,6 +12,7 @@ pub mod json;
 pub mod kafka;
 mod network;
 mod number;
+pub mod objects;
 pub mod records;
 pub mod sink;
 pub mod snmp;

@@ -22,6 +22,11 @@ pub enum Report {
     Behind {
         records: u64,
     },
+    /// Where each lane ended, at this time or later.
+    Ends {
+        wall: i64,
+        ends: Vec<(String, i64)>,
+    },
     /// `offset` is where to resume after these events, of which there may be none.
     Events {
         lane: String,

@@ -12,8 +12,8 @@ use tokio::sync::oneshot;
 
 use super::fail;
 use crate::runtime::config::{Address, Config, SinkSettings};
-use crate::runtime::live::Runtime;
 use crate::runtime::rules::{self, RuleFile};
+use crate::runtime::service::Service;
 use crate::server::{Access, Api};
 
 /// How long a stopping server waits for the last replies and subscribers.
@@ -86,7 +86,7 @@ async fn serve(args: &Args, ready: impl FnOnce(SocketAddr)) -> Result<(), Vec<St
     let (config, files) = args.read_files().map_err(one)?;
     let address = config.listen.0;
     let access = Access::new(&config, address.ip()).map_err(one)?;
-    let (runtime, mut ended) = Runtime::open(config.clone()).map_err(one)?;
+    let (runtime, mut ended) = Service::open(config.clone()).await.map_err(one)?;
     let started = async {
         let listener = TcpListener::bind(address).await.map_err(|e| one(format!("cannot listen on {address}: {e}")))?;
         runtime.start(files).await.map(|()| listener)
@@ -129,7 +129,7 @@ fn fault(end: Result<Result<(), String>, oneshot::error::RecvError>) -> Result<(
     end.unwrap_or_else(|_| Err("the engine failed; a restart recovers all that was acknowledged".into()))
 }
 
-async fn reload(args: &Args, at_start: &Config, runtime: &Runtime, api: &Api) {
+async fn reload(args: &Args, at_start: &Config, runtime: &Service, api: &Api) {
     let errors = match args.read_files() {
         Ok((config, files)) => {
             for key in at_start.changes_needing_restart(&config) {

@@ -28,8 +28,20 @@ pub(crate) fn line_start(origin: &str) -> String {
 impl Alert<'_> {
     /// Appends the alert, without a line end.
     pub fn write_json(&self, line_start: &str, out: &mut Vec<u8>) {
+        write!(out, r#"{line_start}{}","#, self.number).ok();
+        self.write_members(out);
+    }
+
+    /// For an alert that gets its id later.
+    pub fn json_without_id(&self) -> Vec<u8> {
+        let mut json = vec![b'{'];
+        self.write_members(&mut json);
+        json
+    }
+
+    fn write_members(&self, out: &mut Vec<u8>) {
         let kind = if self.kind == Kind::Insert { "insert" } else { "remove" };
-        write!(out, r#"{line_start}{}","statement":"#, self.number).ok();
+        out.extend_from_slice(br#""statement":"#);
         serde_json::to_writer(&mut *out, self.statement).ok();
         write!(out, r#","kind":"{kind}","time":"{}","event":"#, Rfc3339(self.time)).ok();
         self.rows.write(self.row, out);

@@ -7,6 +7,8 @@ use arrow::ipc::writer::{IpcWriteOptions, StreamWriter};
 use espial_connectors::records::Reject;
 use serde::{Deserialize, Deserializer, Serialize, Serializer, de, ser};
 
+use crate::engine::Share;
+
 #[derive(Clone, Serialize, Deserialize)]
 pub(super) enum Entry {
     /// Events join the reorder buffer. Without `timing`, their times are those of arrival and are in order.
@@ -89,6 +91,11 @@ pub(super) enum Change {
         epl: String,
         #[serde(with = "serde_bytes")]
         state: Vec<u8>,
+    },
+    /// Replaces all modules, given by name and text, in an engine of a cluster.
+    Assume {
+        modules: Vec<(String, String)>,
+        share: Share,
     },
 }
 

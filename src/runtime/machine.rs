@@ -12,7 +12,7 @@ use serde::{Deserialize, Serialize};
 use super::alert::{self, Emit};
 use super::entry::{Change, Entry, Mark, Origin, RejectedRecord, Rows, Timing};
 use super::order::{Admission, Buffer, Chunk, LEAP, Lane, Tally};
-use crate::engine::{Deployment, Engine, Error, Input};
+use crate::engine::{Deployment, Engine, Error, Export, Input, Kind, Results};
 
 /// Bounds the alerts that one advance can pile up.
 const LONGEST_STEP: i64 = 10 * 60_000;
@@ -158,7 +158,7 @@ impl Machine {
             Entry::Events { source, lane, stream, rows, timing } => self.admit(source, lane, &stream, rows, timing),
             Entry::Offsets { source, offsets } => self.state.intakes.entry(source).or_default().offsets.extend(offsets),
             Entry::Settle { source, lane, horizon } => self.in_lane(source, lane, |lane, to| lane.settle(horizon, to)),
-            Entry::Advance(mark) => self.advance(mark),
+            Entry::Advance(mark) => self.advance(mark, emit),
             Entry::Change(change) => outcome = self.change(change)?,
             Entry::RuleFile { module, text: Some(text) } => drop(self.state.rule_files.insert(module, text)),
             Entry::RuleFile { module, text: None } => drop(self.state.rule_files.remove(&module)),
@@ -274,6 +274,9 @@ impl Machine {
                 self.state.modules.insert(module.clone());
             }
             Change::Undeploy { module } => drop(self.state.modules.remove(module)),
+            Change::Assume { modules, .. } => {
+                self.state.modules = modules.iter().map(|(name, _)| name.clone()).collect()
+            }
             Change::Execute { .. } => {}
             Change::Fill { table, .. } => {
                 // A table that is reloaded often must not pile up there.
@@ -289,6 +292,10 @@ impl Machine {
         Ok(outcome)
     }
 
+    pub fn take_exports(&mut self) -> Vec<Export> {
+        self.engine.take_exports()
+    }
+
     /// Runs a query that changes nothing, and so needs no entry.
     pub fn select(&mut self, epl: &str) -> Result<RecordBatch, Error> {
         self.engine.query(epl)
@@ -301,7 +308,7 @@ impl Machine {
         self.reads_rejected = read.iter().any(|stream| stream == "Rejected");
     }
 
-    fn advance(&mut self, mark: Mark) {
+    fn advance(&mut self, mark: Mark, emit: Emit<'_>) {
         self.state.mark = Some(mark);
         if self.awaits_start() {
             match self.state.buffer.first_dated_time() {
@@ -313,7 +320,9 @@ impl Machine {
         if !chunks.is_empty() {
             self.state.prelude = None;
         }
-        if self.push(&chunks).is_err() {
+        if self.engine.share().is_some_and(|share| share.stage.is_none()) {
+            chunks.into_iter().for_each(|chunk| alert::emit_all(&[as_alerts(chunk)], &mut self.state.last_alert, emit));
+        } else if self.push(&chunks).is_err() {
             // A type was changed or removed while its events waited. The other events must not go with them.
             chunks.retain(|Chunk { stream, rows, .. }| {
                 let fits = self.engine.push(stream, &rows.batch.slice(0, 0), &[]);
@@ -360,11 +369,18 @@ impl Machine {
     }
 }
 
+/// A cluster's node passes on the events that it receives, as alerts that are named for their type.
+fn as_alerts(Chunk { stream, rows: Rows { batch, times }, .. }: Chunk) -> Results {
+    let (statements, kinds) = (vec![stream.into(); times.len()], vec![Kind::Insert; times.len()]);
+    Results { rows: batch, statements, kinds, sequence: (0..times.len() as u64).collect(), times }
+}
+
 fn change_engine(engine: &mut Engine, change: &Change) -> Result<Outcome, Error> {
     match change {
         Change::Deploy { module, epl } => engine.deploy(module, epl).map(Outcome::Deployed),
         Change::Warm { module, epl, state } => engine.deploy_warm(module, epl, state).map(Outcome::Deployed),
         Change::Undeploy { module } => engine.undeploy(module).map(|()| Outcome::Done),
+        Change::Assume { modules, share } => engine.assume(modules, share.clone()).map(|()| Outcome::Done),
         Change::Execute { epl } => engine.query(epl).map(Outcome::Rows),
         Change::Fill { table, rows } => engine.fill_table(table, rows).map(Outcome::Filled),
         Change::StateCap(bytes) => {

@@ -2,9 +2,11 @@
 //!
 //! A [`machine::Machine`] is the engine with a reorder buffer before it, and is as deterministic as the engine.
 //! [`replay`] drives one from files. [`live`] drives one from sources and the wall clock, and journals what it did.
+//! [`cluster`] drives several from the partitions of Kafka topics.
 
 pub(crate) mod alert;
 pub(crate) mod backtest;
+pub(crate) mod cluster;
 pub(crate) mod config;
 mod entry;
 pub(crate) mod live;
@@ -12,6 +14,7 @@ mod machine;
 mod order;
 pub(crate) mod replay;
 pub(crate) mod rules;
+pub(crate) mod service;
 mod store;
 
 /// For any thread that runs an engine, whose compiler and evaluator are recursive.

@@ -1,5 +1,6 @@
 //! Finds rule files, and deploys them in an order in which each finds the types that it needs.
 
+use std::collections::BTreeMap;
 use std::path::{Path, PathBuf};
 
 use espial_connectors::file::read_rules;
@@ -53,6 +54,18 @@ fn collect(path: &Path, found: &mut Vec<PathBuf>) -> std::io::Result<()> {
         }
     }
     Ok(())
+}
+
+/// Fails if two files would be one module.
+pub(crate) fn by_module(files: &[RuleFile]) -> Result<BTreeMap<String, &RuleFile>, String> {
+    let mut named = BTreeMap::new();
+    for file in files {
+        if let Some(other) = named.insert(file.module(), file) {
+            let (one, other) = (file.path.display(), other.path.display());
+            return Err(format!("{other} and {one} would both be the module `{}`; rename one", file.module()));
+        }
+    }
+    Ok(named)
 }
 
 /// Tries each item in turn, and those that failed again for as long as another succeeds. Returns the failures.

@@ -16,7 +16,8 @@ use utoipa::{PartialSchema, ToSchema};
 
 use super::access::Grant;
 use super::{App, Problem};
-use crate::runtime::live::{Page, Runtime, Selection, Subscription};
+use crate::runtime::live::{Page, Selection, Subscription};
+use crate::runtime::service::Service;
 
 const DEFAULT_LIMIT: usize = 1000;
 const LARGEST_LIMIT: usize = 10_000;
@@ -55,7 +56,7 @@ pub(super) struct Filter {
 }
 
 impl Filter {
-    fn subscribe(&self, runtime: &Runtime, without_after: u64) -> Result<Subscription, Problem> {
+    fn subscribe(&self, runtime: &Service, without_after: u64) -> Result<Subscription, Problem> {
         let feed = runtime.feed();
         let after = match self.after.as_deref().filter(|id| !id.is_empty()) {
             Some(id) => {

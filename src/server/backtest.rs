@@ -78,7 +78,7 @@ pub(super) async fn post(
     };
     let place = place().await?;
     let (sender, progress) = watch::channel(Progress::default());
-    let finished = Box::pin(runtime.prepare_backtest(request).await?.finish(sender, place));
+    let finished = Box::pin(runtime.single("backtest")?.prepare_backtest(request).await?.finish(sender, place));
     if !options.progress {
         return Ok(Json(finished.await?).into_response());
     }

@@ -33,7 +33,7 @@ pub(super) struct Connector {
 /// All sources and sinks have these keys. Each kind adds its own.
 #[derive(Serialize, Deserialize, ToSchema)]
 struct Health {
-    /// `connecting`, `up` or `down`.
+    /// `connecting`, `up` or `down`, or `standby` for a sink that another node of the cluster runs.
     state: String,
     /// Why it is down.
     #[serde(skip_serializing_if = "Option::is_none")]

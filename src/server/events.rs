@@ -45,7 +45,8 @@ pub(super) async fn post(
     body: Bytes,
 ) -> Result<Json<Receipt>, Problem> {
     let _place = LARGE_BODIES.acquire_many(u32::from(body.len() > LARGE)).await.map_err(Problem::internal)?;
-    let schema = runtime.caller.schema(stream.clone()).await?;
+    let intake = runtime.intake(&stream).await?;
+    let schema = intake.schema(stream.clone()).await?;
     let declared = schema.clone();
     let decoding = tokio::task::spawn_blocking(move || body::decode(&body, declared, time::now()));
     // Arrow's reader panics on some malformed streams.
@@ -55,7 +56,7 @@ pub(super) async fn post(
     let errors = decoded.rejects.iter().map(|it| RecordError { position: it.position, cause: it.cause.clone() });
     let receipt = Receipt { accepted, rejected, errors: errors.take(MOST_ERRORS_SHOWN).collect() };
     if accepted > 0 {
-        runtime.caller.accept(stream, schema, decoded).await?;
+        intake.accept(stream, schema, decoded).await?;
     } else if let Some(first) = decoded.rejects.first() {
         let detail = format!("no event was accepted; record {}: {}", first.position, first.cause);
         return Err(Problem::bad_request(detail).with_receipt(receipt));

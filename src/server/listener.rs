@@ -19,7 +19,7 @@ use tokio_rustls::TlsAcceptor;
 
 use super::{Access, Problem};
 use crate::runtime::config::Limits;
-use crate::runtime::live::Runtime;
+use crate::runtime::service::Service;
 
 const LARGEST_HEAD: usize = 64 << 10;
 /// Connections over the limit that are told so. Any more are only closed.
@@ -44,7 +44,7 @@ struct Door {
 }
 
 impl Api {
-    pub fn start(listener: TcpListener, runtime: Arc<Runtime>, access: Access, limits: Limits) -> Api {
+    pub fn start(listener: TcpListener, runtime: Service, access: Access, limits: Limits) -> Api {
         let api = Api { access: watch::Sender::new(access), closing: watch::Sender::new(false) };
         let door = |router, places, patience, keeps_alive| {
             let (places, closing) = (Semaphore::new(places).into(), api.closing.subscribe());

@@ -9,6 +9,8 @@ use serde_json::Value;
 
 use super::{App, Problem};
 use crate::engine::{Deployment, StatementReport};
+use crate::runtime::cluster::Partition;
+use crate::runtime::service::Service;
 
 /// A key of a source's or sink's health, its metric's name, and what that means. A name in `_total` is a counter's.
 type FromHealth = (&'static str, &'static str, &'static str);
@@ -79,6 +81,16 @@ impl Exposition {
         }
     }
 
+    fn partitions(&mut self, all: &[Partition], node: &str) {
+        let each = || all.iter().map(|it| (labels(&[("partition", &it.partition.to_string())]), it));
+        let up = each().map(|(labels, it)| (labels, u8::from(it.fault.is_none())));
+        self.family("partition_up", "1 if some node is committing it, with no fault.", up);
+        let owned = each().map(|(labels, it)| (labels, u8::from(it.owner.as_deref() == Some(node))));
+        self.family("partition_owned", "1 if this node runs it.", owned);
+        let behind = each().filter_map(|(labels, it)| Some((labels, it.lag?)));
+        self.family("partition_behind", "Offsets of the sources' topics that it has yet to read.", behind);
+    }
+
     /// A statement without a name goes by its place in its module.
     fn statements(&mut self, modules: &[Deployment]) {
         let all = modules.iter().flat_map(|module| {
@@ -120,5 +132,8 @@ pub(super) async fn show(State(runtime): App) -> Result<impl IntoResponse, Probl
     let lags = delays.sources.iter().map(|(name, lag)| (labels(&[("source", name)]), seconds(*lag)));
     out.family("source_lag_seconds", "How far the watermark of a source with a time field is behind the wall.", lags);
     out.connectors("sink", &runtime.describe_sinks().await, &OF_SINKS);
+    if let Service::Clustered(node) = &runtime {
+        out.partitions(&node.partitions().await, &node.names().1);
+    }
     Ok(([(header::CONTENT_TYPE, "text/plain; version=0.0.4; charset=utf-8")], out.0))
 }

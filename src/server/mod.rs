@@ -3,6 +3,7 @@
 mod access;
 mod alerts;
 mod backtest;
+mod cluster;
 mod connectors;
 mod console;
 mod events;
@@ -13,8 +14,6 @@ mod openapi;
 mod problem;
 mod queries;
 mod writes;
-
-use std::sync::Arc;
 
 pub(crate) use access::Access;
 use axum::Router;
@@ -28,9 +27,9 @@ use utoipa_axum::routes;
 
 use self::problem::Problem;
 use crate::runtime::config::Limits;
-use crate::runtime::live::Runtime;
+use crate::runtime::service::Service;
 
-type App = State<Arc<Runtime>>;
+type App = State<Service>;
 
 #[derive(serde::Deserialize, utoipa::IntoParams)]
 #[into_params(parameter_in = Path)]
@@ -40,7 +39,7 @@ struct Name {
     name: String,
 }
 
-fn router(runtime: Arc<Runtime>, access: watch::Receiver<Access>, limits: Limits) -> Router {
+fn router(runtime: Service, access: watch::Receiver<Access>, limits: Limits) -> Router {
     let (router, description) = OpenApiRouter::new()
         .routes(routes!(queries::list))
         .routes(routes!(queries::show, queries::put, queries::delete))
@@ -55,6 +54,7 @@ fn router(runtime: Arc<Runtime>, access: watch::Receiver<Access>, limits: Limits
         .routes(routes!(events::post))
         .routes(routes!(alerts::list))
         .routes(routes!(alerts::stream))
+        .routes(routes!(cluster::show))
         .routes(routes!(metrics::show))
         .route_layer(from_fn_with_state(writes::Room::new(limits), writes::admit))
         .route_layer(from_fn_with_state(access.clone(), access::check_token))

@@ -17,5 +17,5 @@ pub(super) struct Models {
 #[utoipa::path(get, path = "/v1/models", tag = "queries", operation_id = "list_models",
     responses((status = 200, description = "All of them, by name.", body = Models)))]
 pub(super) async fn list(State(runtime): App) -> Result<Json<Models>, Problem> {
-    Ok(Json(Models { models: runtime.models().await? }))
+    Ok(Json(Models { models: runtime.single("view of models")?.models().await? }))
 }

@@ -16,7 +16,7 @@ const ANY_REQUEST: [(&str, &str); 2] = [
         "403",
         "The Host, the Origin or the token's role is refused, or the settings are for the configuration file only.",
     ),
-    ("503", "The server is stopping, or has too many connections."),
+    ("503", "The server is stopping, has too many connections, or cannot reach its cluster's brokers."),
 ];
 const GUARDED: [(&str, &str); 2] = [("400", "The request is not valid."), ("401", "A valid token is needed.")];
 const NAMED: [(&str, &str); 1] = [("404", "Nothing has that name.")];

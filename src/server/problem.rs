@@ -76,7 +76,7 @@ impl From<Refusal> for Problem {
             Refusal::Engine(Error::InUse { .. }) | Refusal::Conflict(_) => StatusCode::CONFLICT,
             Refusal::Engine(_) | Refusal::Invalid(_) => StatusCode::BAD_REQUEST,
             Refusal::Forbidden(_) => StatusCode::FORBIDDEN,
-            Refusal::Stopped => StatusCode::SERVICE_UNAVAILABLE,
+            Refusal::Unavailable(_) | Refusal::Stopped => StatusCode::SERVICE_UNAVAILABLE,
         };
         Problem::new(status, refusal)
     }

@@ -118,7 +118,11 @@ pub(super) async fn put(
         None => runtime.deploy(name, epl, dry_run).await.map(|(deployment, new)| (deployment, new, None))?,
         Some(span) => {
             let _place = super::backtest::place().await?;
-            runtime.deploy_warm(name, epl, span).await.map(|(deployment, new, how)| (deployment, new, Some(how)))?
+            runtime
+                .single("warming")?
+                .deploy_warm(name, epl, span)
+                .await
+                .map(|(deployment, new, how)| (deployment, new, Some(how)))?
         }
     };
     let shown = module(deployment, |statement| StatementState::Deployed { kept_state: statement.kept_state });

@@ -6,6 +6,8 @@ mod alertmanager;
 mod api;
 mod backtest;
 mod client;
+mod cluster;
+mod cluster_faults;
 mod commands;
 mod crashes;
 mod demo;

@@ -12,10 +12,8 @@ use rdkafka::producer::{BaseProducer, BaseRecord, Producer};
 use rdkafka::types::RDKafkaErrorCode;
 use rdkafka::{Offset, TopicPartitionList};
 
-use super::{Cluster, Context, is_refusal};
+use super::{Cluster, Context, PATIENCE, is_refusal};
 use crate::sink::{Alert, Failure, Sink, Template};
-
-const PATIENCE: Duration = Duration::from_secs(10);
 
 pub struct KafkaSink {
     cluster: Cluster,
@@ -67,17 +65,9 @@ impl KafkaSink {
         alerts: &[Alert<'_>],
         keys: &[String],
     ) -> KafkaResult<()> {
-        let started = Instant::now();
         producer.begin_transaction()?;
         for (alert, key) in alerts.iter().zip(keys) {
-            let mut record = BaseRecord::to(&self.topic).key(key).payload(alert.payload(self.bare));
-            while let Err((error, returned)) = producer.send(record) {
-                if error.rdkafka_error_code() != Some(RDKafkaErrorCode::QueueFull) || started.elapsed() >= PATIENCE {
-                    return Err(error);
-                }
-                producer.poll(Duration::from_millis(10));
-                record = returned;
-            }
+            send(producer, BaseRecord::to(&self.topic).key(key.as_str()).payload(alert.payload(self.bare).as_bytes()))?;
         }
         let last = Offset::Offset(alerts[alerts.len() - 1].number as i64);
         producer.send_offsets_to_transaction(&self.position(last)?, group, PATIENCE)?;
@@ -91,15 +81,29 @@ impl KafkaSink {
     }
 }
 
+/// Waits while the client's queue is full.
+pub(super) fn send(producer: &BaseProducer<Context>, mut record: BaseRecord<'_, str, [u8]>) -> KafkaResult<()> {
+    let mut full_since = None;
+    while let Err((error, returned)) = producer.send(record) {
+        let waited = full_since.get_or_insert_with(Instant::now).elapsed();
+        if error.rdkafka_error_code() != Some(RDKafkaErrorCode::QueueFull) || waited >= PATIENCE {
+            return Err(error);
+        }
+        producer.poll(Duration::from_millis(10));
+        record = returned;
+    }
+    Ok(())
+}
+
 /// Waits for the outcome of each record that was sent.
-fn settle(producer: &BaseProducer<Context>) {
+pub(super) fn settle(producer: &BaseProducer<Context>) {
     let started = Instant::now();
     while producer.in_flight_count() > 0 && started.elapsed() < PATIENCE {
         producer.poll(Duration::from_millis(2));
     }
 }
 
-fn explain(producer: &BaseProducer<Context>, error: &KafkaError) -> String {
+pub(super) fn explain(producer: &BaseProducer<Context>, error: &KafkaError) -> String {
     producer.poll(Duration::from_millis(10));
     producer.context().explain(error)
 }

@@ -1,4 +1,4 @@
-//! Reads every partition of some topics, from offsets that the runtime stores with its own state.
+//! Reads every partition of some topics, or one of each, from offsets that the runtime stores with its own state.
 //!
 //! The source works in sessions. A session ends when the brokers stop answering or the set of partitions changes, and
 //! the next begins from the offsets reached, so that each partition reports its backlog and its end afresh.
@@ -14,7 +14,7 @@ use rdkafka::error::{KafkaError, KafkaResult};
 use rdkafka::types::RDKafkaErrorCode as Code;
 use rdkafka::{Message, Offset, TopicPartitionList};
 
-use super::{Cluster, Context, Unpacking};
+use super::{Cluster, Context, POLL, Unpacking, position_of};
 use crate::avro::{Fault, Registry};
 use crate::records::RecordDecoder;
 use crate::source::{Outlet, Progress, Report};
@@ -22,7 +22,8 @@ use crate::time;
 
 const PATIENCE: Duration = Duration::from_secs(3);
 const PROBE_INTERVAL: Duration = Duration::from_secs(1);
-const POLL: Duration = Duration::from_millis(100);
+/// A cluster's clock passes a silence only as far as a probe has confirmed it.
+const SLICE_PROBE_INTERVAL: Duration = Duration::from_millis(200);
 const BATCH_BYTES: usize = 1 << 20;
 const BATCH_RECORDS: usize = 8192;
 
@@ -34,6 +35,14 @@ pub struct KafkaSource {
     pub from_earliest: bool,
     /// The next offset of each lane, `TOPIC/PARTITION`. A topic's own name marks it as seen before.
     pub offsets: BTreeMap<String, i64>,
+    pub slice: Option<Slice>,
+}
+
+/// The one partition that is read of each topic, and how many each must have.
+#[derive(Clone, Copy)]
+pub struct Slice {
+    pub partition: usize,
+    pub of: usize,
 }
 
 struct Partition {
@@ -87,7 +96,11 @@ impl KafkaSource {
                 let (low, high) = probe.fetch_watermarks(topic, number, PATIENCE).map_err(|e| explain(&probe, &e))?;
                 let lane = format!("{topic}/{number}");
                 let next = *offsets.entry(lane.clone()).or_insert(if from_earliest { low } else { high });
-                partitions.insert(number, Partition { lane, next, backlog_end: high, pending: None });
+                if next < low {
+                    let warning = format!("{} records left {lane} before they were read", low - next);
+                    outlet.send_blocking(Report::Warning(warning));
+                }
+                partitions.insert(number, Partition { lane, next: next.max(low), backlog_end: high, pending: None });
             }
             if !partitions.is_empty() {
                 let consumer = self.client(outlet)?.into();
@@ -116,15 +129,11 @@ impl KafkaSource {
 
     /// Each topic's partitions; none if it does not exist yet.
     fn layout(&self, probe: &BaseConsumer<Context>) -> Result<Vec<BTreeSet<i32>>, String> {
-        let partitions = |name: &String| {
-            let metadata = probe.fetch_metadata(Some(name), PATIENCE).map_err(|error| explain(probe, &error))?;
-            let Some(topic) = metadata.topics().first() else { return Ok(BTreeSet::new()) };
-            if let Some(code) = topic.error().map(Code::from).filter(|code| *code != Code::UnknownTopicOrPartition) {
-                return Err(format!("topic `{name}`: {code}"));
-            }
-            match topic.partitions().iter().find(|partition| partition.leader() < 0) {
-                Some(partition) => Err(format!("partition {} of `{name}` has no leader", partition.id())),
-                None => Ok(topic.partitions().iter().map(|partition| partition.id()).collect()),
+        let partitions = |name: &String| match (partitions_of(probe, name)?, self.slice) {
+            (all, None) => Ok(all),
+            (all, Some(Slice { partition, of })) if all.len() == of => Ok([partition as i32].into()),
+            (all, Some(Slice { of, .. })) => {
+                Err(format!("`{name}` has {} partitions, and the cluster's state is divided into {of}", all.len()))
             }
         };
         self.topics.iter().map(partitions).collect()
@@ -142,19 +151,36 @@ impl KafkaSource {
         let (mut probed, mut reported) = (Instant::now(), None);
         while !outlet.is_stopped() && !ended.load(Ordering::Relaxed) {
             probe.poll(POLL);
-            if probed.elapsed() >= PROBE_INTERVAL {
-                if self.layout(probe)? != layout {
-                    break;
-                }
-                // A failure here costs only a figure, and a real outage fails the next probe.
-                let records = consumers.iter().map(|consumer| self.unread(probe, consumer)).sum::<KafkaResult<u64>>();
-                if let Some(records) = records.ok().filter(|records| reported.replace(*records) != Some(*records)) {
-                    outlet.send_blocking(Report::Behind { records });
-                }
-                probed = Instant::now();
+            if probed.elapsed() < self.slice.map_or(PROBE_INTERVAL, |_| SLICE_PROBE_INTERVAL) {
+                continue;
             }
+            if self.layout(probe)? != layout {
+                break;
+            }
+            // A failure here costs only a report, and a real outage fails the next probe.
+            let report = match self.slice {
+                Some(slice) => self.ends(probe, slice).ok(),
+                None => {
+                    let records = consumers.iter().map(|it| self.unread(probe, it)).sum::<KafkaResult<u64>>().ok();
+                    let records = records.filter(|records| reported.replace(*records) != Some(*records));
+                    records.map(|records| Report::Behind { records })
+                }
+            };
+            report.into_iter().for_each(|report| outlet.send_blocking(report));
+            probed = Instant::now();
         }
         Ok(())
+    }
+
+    fn ends(&self, probe: &BaseConsumer<Context>, Slice { partition, .. }: Slice) -> KafkaResult<Report> {
+        let (mut asked, wall) = (TopicPartitionList::new(), time::now());
+        self.topics.iter().try_for_each(|topic| asked.add_partition_offset(topic, partition as i32, Offset::End))?;
+        let found = probe.offsets_for_times(asked, PATIENCE)?;
+        let ends = found.elements().into_iter().filter_map(|end| match (end.error(), end.offset()) {
+            (Ok(()), Offset::Offset(offset)) => Some((format!("{}/{partition}", end.topic()), offset)),
+            _ => None,
+        });
+        Ok(Report::Ends { wall, ends: ends.collect() })
     }
 
     /// The offsets between where a consumer is and the ends of its partitions.
@@ -180,7 +206,20 @@ fn report_fault(outcome: Result<(), String>, outlet: &Outlet) -> Result<(), Stri
     outcome.inspect_err(|reason| outlet.send_blocking(Report::Down { reason: reason.clone() }))
 }
 
-fn explain(client: &BaseConsumer<Context>, error: &KafkaError) -> String {
+/// A topic that does not exist has none.
+pub(super) fn partitions_of(probe: &BaseConsumer<Context>, name: &str) -> Result<BTreeSet<i32>, String> {
+    let metadata = probe.fetch_metadata(Some(name), PATIENCE).map_err(|error| explain(probe, &error))?;
+    let Some(topic) = metadata.topics().first() else { return Ok(BTreeSet::new()) };
+    if let Some(code) = topic.error().map(Code::from).filter(|code| *code != Code::UnknownTopicOrPartition) {
+        return Err(format!("topic `{name}`: {code}"));
+    }
+    match topic.partitions().iter().find(|partition| partition.leader() < 0) {
+        Some(partition) => Err(format!("partition {} of `{name}` has no leader", partition.id())),
+        None => Ok(topic.partitions().iter().map(|partition| partition.id()).collect()),
+    }
+}
+
+pub(super) fn explain(client: &BaseConsumer<Context>, error: &KafkaError) -> String {
     // The details wait in the client's queue.
     for _ in 0..16 {
         client.poll(Duration::ZERO);
@@ -254,6 +293,8 @@ impl TopicReader {
                     Err(Fault::Registry(reason)) => return Err(reason),
                 }
                 partition.next = record.offset() + 1;
+            } else {
+                partition.next = partition.next.max(position_of(&self.consumer, &self.topic, number).unwrap_or(0));
             }
             if bytes >= BATCH_BYTES {
                 break;

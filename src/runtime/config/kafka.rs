@@ -1,4 +1,4 @@
-//! The settings of Kafka sources, and those of a cluster, which sinks share.
+//! The settings of Kafka sources, and those of a connection to brokers, which others share.
 
 use std::collections::BTreeMap;
 use std::path::{Path, PathBuf};
@@ -16,10 +16,10 @@ use espial_connectors::time::{DateOrder, EpochUnit};
 use serde::{Deserialize, Serialize};
 use utoipa::ToSchema;
 
-use super::Span;
 use super::access::{file_only, permit_outbound};
 use super::http::http_settings;
 use super::sources::{LateEvents, Start, Zone};
+use super::{ClusterSettings, SinkSettings, Span, from_value};
 
 pub(super) type Properties = BTreeMap<String, Property>;
 
@@ -36,6 +36,12 @@ settings! {
         brokers: String,
         pub topics: Vec<String>,
         stream: Option<String>,
+        /// A table to fill from a compacted topic, in place of a `stream`.
+        pub table: Option<String>,
+        /// In a cluster, the field that the topics are partitioned by.
+        pub keyed_by: Option<String>,
+        /// In a cluster, whether the events of this type that a node receives are written to the topic.
+        forward: Option<bool>,
         format: Option<ValueFormat>,
         key_format: Option<KeyFormat>,
         registry: Option<Box<SchemaRegistry>>,
@@ -46,7 +52,7 @@ settings! {
         #[schema(value_type = Option<String>, pattern = "^(s|ms|us|ns)$")]
         epoch_unit: Option<EpochUnit>,
         pub(super) timezone: Option<Zone>,
-        pub(super) time_field: Option<String>,
+        pub time_field: Option<String>,
         pub(super) lateness: Option<Span>,
         pub(super) late: Option<LateEvents>,
         pub(super) idle: Option<Span>,
@@ -143,6 +149,12 @@ impl KafkaSource {
             _ if self.key_format.is_some() && self.metadata.as_ref().is_none_or(|it| it.key.is_none()) => {
                 Err("`key_format` needs `metadata.key`".into())
             }
+            _ if self.table.is_some() => self.check_table(),
+            _ if self.forwards()
+                && (self.topics.len() > 1 || !matches!(self.format, None | Some(ValueFormat::Json))) =>
+            {
+                Err("`forward` needs one topic, in the format `json`".into())
+            }
             (Some(ValueFormat::Syslog), Some(other)) if other != "Syslog" => {
                 Err(format!("syslog lines are of the type Syslog, not {other}"))
             }
@@ -152,8 +164,50 @@ impl KafkaSource {
         }
     }
 
+    fn check_table(&self) -> Result<(), String> {
+        let for_streams = [
+            ("`stream`", self.stream.is_some()),
+            ("`keyed_by`", self.keyed_by.is_some()),
+            ("`forward`", self.forward.is_some()),
+            ("`start`", self.start.is_some()),
+            ("`time_field`", self.time_field.is_some()),
+            ("syslog", self.format == Some(ValueFormat::Syslog)),
+            ("second topic", self.topics.len() > 1),
+        ];
+        match for_streams.iter().find(|(_, is_given)| *is_given) {
+            Some((what, _)) => Err(format!("a source that fills a `table` takes no {what}")),
+            None => check_topic(&self.topics[0]),
+        }
+    }
+
     pub(super) fn stream(&self) -> &str {
-        self.stream.as_deref().unwrap_or("Syslog")
+        self.table.as_deref().or(self.stream.as_deref()).unwrap_or("Syslog")
+    }
+
+    pub fn forwards(&self) -> bool {
+        self.forward == Some(true)
+    }
+
+    /// The sink that writes forwarded events to its topic, where Java's producers would put them.
+    pub fn forwarder(&self) -> Option<SinkSettings> {
+        let key = format!("{{{{event.{}}}}}", self.keyed_by.as_ref().filter(|_| self.forwards())?);
+        let mut properties = self.properties.clone().unwrap_or_default();
+        properties.entry("partitioner".into()).or_insert(Property::Text("murmur2".into()));
+        let settings = serde_json::json!({"type": "kafka", "brokers": self.brokers, "topic": self.topics[0],
+            "statements": [self.stream()], "bare": true, "key": key, "properties": properties});
+        Some(from_value(settings).expect("a source's connection and topic suit a sink"))
+    }
+
+    /// The same source in a cluster, whose properties it takes unless it has its own of those names.
+    pub fn within(&self, cluster: &ClusterSettings) -> Result<KafkaSource, String> {
+        let [own, shared] = [&self.brokers, &cluster.brokers].map(|list| brokers(list).unwrap_or_default());
+        if !own.iter().any(|broker| shared.contains(broker)) {
+            return Err("in a cluster, a source's `brokers` must be the cluster's".into());
+        }
+        // The cluster's credentials must not go to a host that only the source names.
+        let properties = cluster.properties.iter().chain(&self.properties).flatten();
+        let properties = Some(properties.map(|(key, value)| (key.clone(), value.clone())).collect());
+        Ok(KafkaSource { brokers: cluster.brokers.clone(), properties, ..self.clone() })
     }
 
     /// Fails if the event type has no fitting field for a part of the envelope.

@@ -2,6 +2,7 @@
 
 mod access;
 mod api;
+mod cluster;
 mod files;
 mod http;
 mod kafka;
@@ -16,6 +17,7 @@ use std::path::{Path, PathBuf};
 
 pub(crate) use access::{is_loopback, public_form};
 pub(crate) use api::{Limits, Role, Token};
+pub(crate) use cluster::ClusterSettings;
 use espial_connectors::file::read_text;
 use serde::Deserialize;
 use serde::de::DeserializeOwned;
@@ -44,6 +46,7 @@ pub(crate) struct Config {
     pub outage_hold: Span,
     pub checkpoint_interval: Span,
     pub retention: Retention,
+    pub cluster: Option<ClusterSettings>,
     pub sources: BTreeMap<String, SourceSettings>,
     pub sinks: BTreeMap<String, SinkSettings>,
 }
@@ -73,6 +76,7 @@ impl Default for Config {
             outage_hold: Span::seconds(60),
             checkpoint_interval: Span::seconds(30),
             retention: Retention::default(),
+            cluster: None,
             sources: BTreeMap::new(),
             sinks: BTreeMap::new(),
         }
@@ -103,6 +107,7 @@ impl Config {
             }
         }
         config.sources.values_mut().for_each(|source| source.locate(folder));
+        config.cluster.iter_mut().for_each(|cluster| cluster.locate(folder));
         config.tls_cert.iter_mut().chain(&mut config.tls_key).for_each(|path| *path = folder.join(&path));
         config.queries.iter_mut().chain([&mut config.data_dir]).for_each(|path| *path = folder.join(&path));
         Ok(config)
@@ -118,6 +123,7 @@ impl Config {
             ("outage_hold", self.outage_hold != new.outage_hold),
             ("checkpoint_interval", self.checkpoint_interval != new.checkpoint_interval),
             ("retention", self.retention != new.retention),
+            ("cluster", self.cluster != new.cluster),
         ];
         keys.into_iter().filter_map(|(key, changed)| changed.then_some(key))
     }
@@ -134,6 +140,7 @@ impl Config {
         config.allowed_hosts.iter().try_for_each(|entry| access::Allowed::parse(entry).map(drop))?;
         api::check_tokens(&config.tokens)?;
         config.limits.check()?;
+        config.cluster.iter().try_for_each(ClusterSettings::check).map_err(|cause| format!("cluster: {cause}"))?;
         Ok(config)
     }
 }

@@ -217,6 +217,11 @@ impl SinkSettings {
         of_any_kind!(self, it => it.statements.clone()).unwrap_or_else(|| vec!["*".to_owned()])
     }
 
+    /// The type of the events that its program prints.
+    pub fn reply_stream(&self) -> Option<&str> {
+        if let SinkSettings::Program(program) = self { program.stream.as_deref() } else { None }
+    }
+
     pub fn is_bare(&self) -> bool {
         of_any_kind!(self, it => it.bare == Some(true))
     }

@@ -157,7 +157,7 @@ impl SourceSettings {
     }
 
     pub fn is_table(&self) -> bool {
-        matches!(self, SourceSettings::Table(_))
+        matches!(self, SourceSettings::Table(_) | SourceSettings::Kafka(KafkaSource { table: Some(_), .. }))
     }
 
     /// Whether the source keeps its records until they are read, and so can have a backlog.

@@ -6,10 +6,11 @@ use std::time::Duration;
 use espial_connectors::source::Report;
 use espial_connectors::time;
 use tokio::runtime::Handle;
-use tokio::sync::{mpsc, oneshot};
+use tokio::sync::{mpsc, oneshot, watch};
 
 use super::intake::Attached;
 use super::pacer::Pacer;
+use super::tables::Tables;
 use crate::engine::Error;
 use crate::runtime::entry::{Change, Entry};
 use crate::runtime::machine::{Machine, Outcome};
@@ -33,6 +34,7 @@ pub(super) struct Core {
     pub attached: BTreeMap<String, Attached>,
     pub reports: mpsc::Sender<(u64, Report)>,
     pub last_source_id: u64,
+    pub tables: watch::Sender<Tables>,
     /// Sources that wait for the next commit.
     pub receipts: Vec<oneshot::Sender<()>>,
     /// The clock stands from recovery until the sinks are registered.
@@ -45,9 +47,20 @@ impl Core {
     pub fn new(store: Store, outage_hold: i64) -> (Core, Reports) {
         let pacer = Pacer::new(store.machine(), outage_hold, time::now());
         let (reports, receiver) = mpsc::channel(QUEUED_REPORTS);
-        let (attached, last_source_id, receipts, clock_released, overflowing, stopping) = Default::default();
+        let (attached, last_source_id, tables, receipts, clock_released, overflowing, stopping) = Default::default();
         (
-            Core { store, pacer, attached, reports, last_source_id, receipts, clock_released, overflowing, stopping },
+            Core {
+                store,
+                pacer,
+                attached,
+                reports,
+                last_source_id,
+                tables,
+                receipts,
+                clock_released,
+                overflowing,
+                stopping,
+            },
             receiver,
         )
     }
@@ -98,7 +111,7 @@ impl Core {
     /// Makes a change at the present time.
     pub fn change(&mut self, change: Change) -> Result<Outcome, Error> {
         self.advance(true);
-        let changes_types = matches!(change, Change::Deploy { .. } | Change::Undeploy { .. });
+        let changes_types = matches!(change, Change::Deploy { .. } | Change::Undeploy { .. } | Change::Assume { .. });
         let outcome = self.store.apply(Entry::Change(change))?;
         if changes_types {
             self.refresh_decodings();

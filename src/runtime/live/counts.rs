@@ -10,7 +10,7 @@ const MILLIS_BETWEEN_WARNINGS: i64 = 10_000;
 const EVENTS_BEFORE_DOUBT: u64 = 1000;
 
 #[derive(Clone, Copy)]
-pub(super) enum Topic {
+pub(in crate::runtime) enum Topic {
     Rejects,
     Times,
     Drops,
@@ -18,14 +18,14 @@ pub(super) enum Topic {
 }
 
 #[derive(Default)]
-pub(super) struct Counts {
+pub(in crate::runtime) struct Counts {
     pub observations: Observations,
     /// The rows of all the fillings of a table.
     pub rows_loaded: u64,
     rejected: u64,
     kernel_drops: u64,
     refused_connections: u64,
-    last_reject: Option<String>,
+    pub last_reject: Option<String>,
     last_warning: Option<String>,
     /// When each topic was last logged.
     warned: [i64; 4],

@@ -121,7 +121,14 @@ impl Delivery {
             if let Some(predecessor) = predecessor {
                 handle.block_on(predecessor.ended());
             }
-            self.position.load(self.feed.head());
+            while let Err(error) = self.position.load(&self.feed) {
+                let link = Link::Down { reason: format!("cannot learn how far it had come: {error}") };
+                shown.send_modify(|health| health.link = link);
+                std::thread::sleep(SAVE_INTERVAL);
+                if *recalled.borrow() {
+                    return;
+                }
+            }
             let worker = Worker {
                 handle,
                 recalled,

@@ -130,6 +130,7 @@ impl Core {
                 }
             }
             Report::Behind { records } => attached.behind = Some(records),
+            Report::Ends { .. } => {}
             Report::Events { lane, decoded, offset, progress } => {
                 self.note_records(&source, &lane, &decoded, wall);
                 let Decoded { batch, mut times, rejects, .. } = decoded;

@@ -2,7 +2,9 @@
 
 mod core;
 mod counts;
+mod couriers;
 mod delivery;
+mod front;
 mod intake;
 mod models;
 mod pacer;
@@ -21,7 +23,12 @@ use std::sync::atomic::{AtomicBool, Ordering};
 use tokio::sync::{Mutex, mpsc, oneshot, watch};
 
 use self::core::{Call, Core};
+pub(super) use self::counts::Counts;
+pub(super) use self::couriers::Couriers;
+pub(crate) use self::queries::Delays;
 pub(crate) use self::replays::Warmth;
+pub(super) use self::sink_files::Shelf;
+pub(super) use self::tables::Tables;
 use super::config::Config;
 use super::entry::{Change, Origin};
 use super::rules::RuleFile;
@@ -42,6 +49,8 @@ pub(crate) enum Refusal {
     NotFound(String),
     #[error("{0}")]
     Conflict(String),
+    #[error("{0}")]
+    Unavailable(String),
     #[error("the server is stopping, and the request may not have been stored")]
     Stopped,
 }
@@ -69,7 +78,8 @@ pub(crate) struct Runtime {
     feed: Feed,
     config: Config,
     sources: Mutex<BTreeMap<String, sources::Source>>,
-    sinks: Mutex<sinks::Sinks>,
+    sinks: Mutex<Couriers>,
+    tables: watch::Receiver<Tables>,
     ready: AtomicBool,
 }
 
@@ -88,13 +98,23 @@ impl Runtime {
             core.expect(name, settings);
         }
         let with_removes = watch::Sender::new(core.machine().engine().statements_with_removes());
+        let tables = core.tables.subscribe();
         let (calls, receiver) = mpsc::channel(64);
         let (end, ended) = oneshot::channel();
         let handle = tokio::runtime::Handle::current();
         let thread = std::thread::Builder::new().name("engine".into()).stack_size(super::ENGINE_STACK);
         thread.spawn(move || end.send(core.run(&handle, reports, receiver))).map_err(|error| error.to_string())?;
-        let (sources, sinks, ready) = Default::default();
-        Ok((Arc::new(Runtime { caller: Caller(calls), with_removes, feed, config, sources, sinks, ready }), ended))
+        let (caller, (sources, ready, running, removed)) = (Caller(calls), Default::default());
+        let sinks = Mutex::new(Couriers {
+            feed: feed.clone(),
+            shelf: Shelf::new(&config.data_dir, None),
+            caller: caller.clone(),
+            with_removes: with_removes.subscribe(),
+            allowed_hosts: config.allowed_hosts.clone(),
+            running,
+            removed,
+        });
+        Ok((Arc::new(Runtime { caller, with_removes, feed, config, sources, sinks, tables, ready }), ended))
     }
 
     /// Brings rules, sinks and sources in line with the files, and resumes those that the API added.
@@ -148,10 +168,13 @@ impl Runtime {
     /// Takes in what the sources hold, writes a checkpoint, and gives the sinks some time to finish.
     pub async fn stop(&self) {
         self.ready.store(false, Ordering::Relaxed);
-        tokio::join!(self.stop_sources(), self.stop_sinks_that_reply());
+        // A program's reply can be stored only while the engine runs.
+        let replying = self.sinks.lock().await.recall(|sink| sink.reply_stream().is_some());
+        tokio::join!(self.stop_sources(), replying);
         self.call(Core::stop).await.ok();
         self.caller.0.closed().await;
-        self.drain_sinks().await;
+        let drained = self.sinks.lock().await.drain();
+        drained.await;
     }
 
     async fn call<T: Send + 'static>(&self, job: impl FnOnce(&mut Core) -> T + Send + 'static) -> Result<T, Refusal> {
@@ -187,18 +210,21 @@ impl Caller {
 }
 
 /// The settings that the API gave for a source or sink.
-fn stored_settings<T: serde::de::DeserializeOwned>(name: &str, origin: &Origin) -> Option<Result<(String, T), String>> {
+pub(super) fn stored_settings<T: serde::de::DeserializeOwned>(
+    name: &str,
+    origin: &Origin,
+) -> Option<Result<(String, T), String>> {
     let Origin::Api(json) = origin else { return None };
     let settings = serde_json::from_str(json).map_err(|error| format!("the stored settings of `{name}`: {error}"));
     Some(settings.map(|settings| (name.to_owned(), settings)))
 }
 
-fn api_origin(settings: &impl serde::Serialize) -> Origin {
+pub(super) fn api_origin(settings: &impl serde::Serialize) -> Origin {
     Origin::Api(serde_json::to_string(settings).expect("settings can be written as JSON"))
 }
 
 /// A source or sink as the API shows it.
-fn describe(
+pub(super) fn describe(
     name: &str,
     settings: &impl serde::Serialize,
     origin: &Origin,
@@ -211,7 +237,7 @@ fn describe(
     table.into()
 }
 
-fn refuse_if_from_file(what: &str, name: &str, origin: Option<&Origin>) -> Result<(), Refusal> {
+pub(super) fn refuse_if_from_file(what: &str, name: &str, origin: Option<&Origin>) -> Result<(), Refusal> {
     if origin == Some(&Origin::File) {
         return Err(Refusal::Conflict(format!("the {what} `{name}` is in the configuration file; change it there")));
     }

@@ -1,7 +1,5 @@
 //! Requests to the engine: modules, on-demand queries and events.
 
-use std::collections::BTreeMap;
-
 use arrow::array::RecordBatch;
 use arrow::datatypes::SchemaRef;
 use espial_connectors::records::Decoded;
@@ -130,13 +128,10 @@ fn undeploy(core: &mut Core, module: &str) -> Result<(), Error> {
 
 /// Deploys the files that are new or changed, and removes the modules whose files have gone. Returns the errors.
 pub(super) fn load_files(core: &mut Core, files: &[RuleFile]) -> Vec<String> {
-    let mut named = BTreeMap::new();
-    for file in files {
-        if let Some(other) = named.insert(file.module(), file) {
-            let (one, other) = (file.path.display(), other.path.display());
-            return vec![format!("{other} and {one} would both be the module `{}`; rename one", file.module())];
-        }
-    }
+    let named = match rules::by_module(files) {
+        Ok(named) => named,
+        Err(clash) => return vec![clash],
+    };
     let loaded = core.machine().state().rule_files.clone();
     let gone = loaded.keys().filter(|module| !named.contains_key(*module)).map(|module| (module.clone(), None));
     let changed = files.iter().filter(|file| loaded.get(&file.module()) != Some(&file.text));

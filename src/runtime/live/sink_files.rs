@@ -1,34 +1,80 @@
-//! What is kept on disk for a sink: how far it has come, what it gave up, and which of its alerts are firing.
+//! What is kept for a sink: how far it has come, what it gave up, and which of its alerts are firing.
 
 use std::collections::BTreeSet;
 use std::fs;
-use std::io::ErrorKind;
+use std::io::{self, ErrorKind};
 use std::path::{Path, PathBuf};
 use std::time::{Duration, Instant};
 
+use espial_connectors::objects::Objects;
 use espial_connectors::sink::{self, Alert, Failure, Memory};
 use serde_json::json;
 use tokio::sync::watch;
 
 use super::Selection;
-use crate::runtime::store::{Kind, read_sealed, write_sealed};
+use crate::runtime::store::{Feed, Kind, read_sealed, write_sealed};
 
 /// A dead-letter file in the data directory is set aside at this size, in place of the one before.
 const LARGEST_OWN_FILE: u64 = 64 << 20;
 
-pub(super) fn path(data_dir: &Path, name: &str, extension: &str) -> PathBuf {
-    data_dir.join("sinks").join(format!("{name}.{extension}"))
+/// Where sinks keep what must outlast the process.
+#[derive(Clone)]
+pub(in crate::runtime) struct Shelf {
+    folder: PathBuf,
+    /// In a cluster, whose sinks move between nodes.
+    shared: Option<Objects>,
+}
+
+/// One thing on a shelf.
+pub(super) struct Kept {
+    shelf: Shelf,
+    name: String,
+    kind: Kind,
+}
+
+impl Shelf {
+    pub fn new(data_dir: &Path, shared: Option<Objects>) -> Shelf {
+        Shelf { folder: data_dir.join("sinks"), shared }
+    }
+
+    pub(super) fn position(&self, sink: &str) -> Kept {
+        Kept { shelf: self.clone(), name: format!("{sink}.position"), kind: Kind::SinkPosition }
+    }
+
+    pub(super) fn firing(&self, sink: &str) -> Kept {
+        Kept { shelf: self.clone(), name: format!("{sink}.firing"), kind: Kind::SinkState }
+    }
+
+    pub(super) fn dead_letters(&self, sink: &str) -> PathBuf {
+        self.folder.join(format!("{sink}.dead"))
+    }
+}
+
+impl Kept {
+    fn read(&self) -> io::Result<Vec<u8>> {
+        match &self.shelf.shared {
+            Some(objects) => self.kind.unseal(objects.get(&self.name)?),
+            None => read_sealed(&self.shelf.folder.join(&self.name), self.kind),
+        }
+    }
+
+    fn write(&self, content: &[u8]) -> io::Result<()> {
+        match &self.shelf.shared {
+            Some(objects) => objects.put(&self.name, self.kind.seal(content)),
+            None => write_sealed(&self.shelf.folder.join(&self.name), self.kind, content),
+        }
+    }
 }
 
 /// The last alert that needs no delivering.
 pub(super) struct Position {
-    file: PathBuf,
+    file: Kept,
     reached: u64,
     saved: (u64, Instant),
 }
 
 impl Position {
-    pub fn new(file: PathBuf, since: u64) -> Position {
+    pub fn new(file: Kept, since: u64) -> Position {
         Position { file, reached: since, saved: (since, Instant::now()) }
     }
 
@@ -49,20 +95,24 @@ impl Position {
         self.saved.1.elapsed()
     }
 
-    pub fn load(&mut self, head: u64) {
-        match read_sealed(&self.file, Kind::SinkPosition) {
+    /// An error means that a shared shelf cannot be reached for now.
+    pub fn load(&mut self, feed: &Feed) -> io::Result<()> {
+        match self.file.read() {
             Ok(bytes) => {
-                self.reached = self.reached.max(bytes.try_into().map_or(0, u64::from_le_bytes).min(head));
+                let stored = bytes.try_into().map_or(0, u64::from_le_bytes);
+                self.reached = self.reached.max(if feed.may_hold(stored) { stored } else { feed.head() });
                 self.saved.0 = self.reached;
             }
             Err(error) if error.kind() == ErrorKind::NotFound => {}
+            Err(error) if error.kind() == ErrorKind::Other && self.file.shelf.shared.is_some() => return Err(error),
             Err(error) => tracing::warn!("a sink may repeat alerts: {error}"),
         }
+        Ok(())
     }
 
     pub fn save(&mut self) {
         if self.is_unsaved() {
-            if let Err(error) = write_sealed(&self.file, Kind::SinkPosition, &self.reached.to_le_bytes()) {
+            if let Err(error) = self.file.write(&self.reached.to_le_bytes()) {
                 tracing::warn!("a sink may repeat alerts after a restart: {error}");
             }
             self.saved = (self.reached, Instant::now());
@@ -91,7 +141,7 @@ impl DeadLetters {
 
 /// The file begins with the sink's first position, which tells it from that of a removed sink of the same name.
 pub(super) struct FiringFile {
-    pub path: PathBuf,
+    pub file: Kept,
     pub since: u64,
     pub selection: Selection,
     pub with_removes: watch::Receiver<BTreeSet<String>>,
@@ -99,7 +149,7 @@ pub(super) struct FiringFile {
 
 impl Memory for FiringFile {
     fn load(&self) -> Result<Option<Vec<u8>>, String> {
-        match read_sealed(&self.path, Kind::SinkState) {
+        match self.file.read() {
             Ok(bytes) => Ok(bytes.strip_prefix(&self.since.to_le_bytes()).map(<[u8]>::to_vec)),
             Err(error) if error.kind() == ErrorKind::NotFound => Ok(None),
             // New alerts matter more than old ones.
@@ -113,7 +163,7 @@ impl Memory for FiringFile {
 
     fn save(&self, bytes: &[u8]) -> Result<(), String> {
         let content = [&self.since.to_le_bytes(), bytes].concat();
-        write_sealed(&self.path, Kind::SinkState, &content).map_err(|error| error.to_string())
+        self.file.write(&content).map_err(|error| error.to_string())
     }
 
     fn gives_removes(&self, statement: &str) -> bool {

@@ -3,7 +3,7 @@
 use std::collections::BTreeMap;
 use std::time::{Duration, Instant};
 
-use espial_connectors::kafka::KafkaSource;
+use espial_connectors::kafka::{KafkaSource, KafkaTable};
 use serde_json::{Value, json};
 use tokio::task::JoinHandle;
 
@@ -206,12 +206,19 @@ impl Runtime {
                 let cluster = kafka.cluster().map_err(Refusal::Invalid)?;
                 let unpacking = kafka.unpacking().map_err(Refusal::Invalid)?;
                 let (outlet, offsets) = attach.await??;
+                if settings.is_table() {
+                    let table = KafkaTable { cluster, unpacking, topic: kafka.topics[0].clone() };
+                    std::thread::spawn(move || table.run(&outlet));
+                    self.await_connections(Some(name)).await;
+                    return Ok(None);
+                }
                 let source = KafkaSource {
                     cluster,
                     unpacking,
                     topics: kafka.topics.clone(),
                     from_earliest: kafka.starts_earliest(),
                     offsets,
+                    slice: None,
                 };
                 std::thread::spawn(move || source.run(&outlet));
                 Ok(None)

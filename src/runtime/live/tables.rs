@@ -1,5 +1,9 @@
 //! The engine thread's side of a source that fills a table. Each filling is one entry in the journal.
 
+use std::collections::BTreeMap;
+use std::sync::Arc;
+
+use arrow::array::RecordBatch;
 use espial_connectors::records::{Decoded, Observations};
 use espial_connectors::source::Report;
 use espial_connectors::time;
@@ -8,6 +12,9 @@ use super::core::Core;
 use crate::runtime::config::SourceSettings;
 use crate::runtime::entry::Change;
 use crate::runtime::machine::Outcome;
+
+/// The rows that each table was last filled with.
+pub(in crate::runtime) type Tables = BTreeMap<String, Arc<RecordBatch>>;
 
 impl Core {
     pub fn fill_table(&mut self, source: &str, mut decoded: Decoded, wall: i64) {
@@ -24,6 +31,7 @@ impl Core {
         }
         let report = match self.change(Change::Fill { table: table.clone(), rows: decoded.batch.clone() }) {
             Ok(Outcome::Filled(refused)) => {
+                self.tables.send_modify(|tables| drop(tables.insert(table.clone(), decoded.batch.clone().into())));
                 decoded.reject_repeats(&refused);
                 let rows = decoded.times.len() - refused.len();
                 tracing::info!("source `{source}` filled `{table}` with {rows} rows");
@@ -43,15 +51,20 @@ impl Core {
 
     /// Fills the tables that a deployment has emptied, before any event can find them so.
     pub fn refill_tables(&mut self) {
-        let mut reports = Vec::new();
-        for attached in self.attached.values() {
-            if let SourceSettings::Table(source) = &attached.settings
-                && self.machine().engine().is_empty_table(&source.table)
-            {
-                let read = source.file().read(&attached.orders.borrow().decoding);
-                reports.push((attached.id, read.map_or_else(|reason| Report::Down { reason }, Report::Table)));
+        let (mut reports, mut again) = (Vec::new(), Vec::new());
+        for attached in self.attached.values().filter(|attached| attached.settings.is_table()) {
+            let table = attached.settings.stream();
+            match &attached.settings {
+                _ if !self.machine().engine().is_empty_table(table) => {}
+                SourceSettings::Table(source) => {
+                    let read = source.file().read(&attached.orders.borrow().decoding);
+                    reports.push((attached.id, read.map_or_else(|reason| Report::Down { reason }, Report::Table)));
+                }
+                // If the columns have changed, the topic's rows are on their way again.
+                _ => again.extend(self.tables.borrow().get(table).map(|rows| (table.to_owned(), (**rows).clone()))),
             }
         }
+        again.into_iter().for_each(|(table, rows)| drop(self.change(Change::Fill { table, rows })));
         reports.into_iter().for_each(|(id, report)| self.take_report(id, report, time::now()));
     }
 }

@@ -28,6 +28,8 @@ pub(crate) struct Feed {
     head: watch::Receiver<u64>,
     /// The directory stays locked while any sink may still be delivering.
     _lock: Arc<File>,
+    /// Another node may have given out ids that this one has yet to get.
+    lags: bool,
 }
 
 /// Statement names in which `*` stands for any text and `?` for any character.
@@ -46,7 +48,15 @@ impl Selection {
 
 impl Feed {
     pub(super) fn new(dir: PathBuf, origin: String, head: watch::Receiver<u64>, lock: Arc<File>) -> Feed {
-        Feed { dir, origin: origin.into(), head, _lock: lock }
+        Feed { dir, origin: origin.into(), head, _lock: lock, lags: false }
+    }
+
+    pub(super) fn lagging(self) -> Feed {
+        Feed { lags: true, ..self }
+    }
+
+    pub fn may_hold(&self, number: u64) -> bool {
+        self.lags || number <= self.head()
     }
 
     /// The name of the data directory, which begins each id.
@@ -69,7 +79,7 @@ impl Feed {
 
     /// The number in an id that this log gave out.
     pub fn number(&self, id: &str) -> Option<u64> {
-        id.strip_prefix(&*self.origin)?.strip_prefix('-')?.parse().ok().filter(|number| *number <= self.head())
+        id.strip_prefix(&*self.origin)?.strip_prefix('-')?.parse().ok().filter(|number| self.may_hold(*number))
     }
 
     pub fn subscribe(&self, selection: Selection, after: u64) -> Subscription {
@@ -125,7 +135,7 @@ impl Subscription {
             page.missed += alert.number - self.last - 1;
             self.last = alert.number;
             bytes += alert.json.len();
-            if self.selection.matches(&alert.statement) {
+            if !alert.json.is_empty() && self.selection.matches(&alert.statement) {
                 page.alerts.push(alert);
             }
         }

@@ -7,6 +7,7 @@ mod checkpoints;
 mod feed;
 mod history;
 mod log;
+mod mirror;
 mod recovery;
 mod sealed;
 
@@ -20,6 +21,7 @@ use checkpoints::Checkpoints;
 pub(crate) use feed::{Feed, Page, Selection, Stored, Subscription};
 pub(super) use history::History;
 use log::Log;
+pub(super) use mirror::Mirror;
 pub(super) use sealed::{Kind, read as read_sealed, write as write_sealed};
 use tokio::sync::watch;
 

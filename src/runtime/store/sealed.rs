@@ -18,9 +18,31 @@ pub(in crate::runtime) enum Kind {
     Segment,
     SinkPosition,
     SinkState,
+    /// What a node of a cluster last found in its files.
+    Loaded,
+    /// The state of a partition's engines, and the entries that follow it.
+    Snapshot,
+    Entries,
+    /// Events on their way to another engine.
+    Parcel,
 }
 
 impl Kind {
+    fn header(self, content: &[u8]) -> Vec<u8> {
+        [&self.name()[..], &FORMAT.to_le_bytes(), &crc32fast::hash(content).to_le_bytes()].concat()
+    }
+
+    /// The same layout, for what is kept elsewhere than in a file.
+    pub fn seal(self, content: &[u8]) -> Vec<u8> {
+        [&self.header(content), content].concat()
+    }
+
+    pub fn unseal(self, mut bytes: Vec<u8>) -> io::Result<Vec<u8>> {
+        check(&bytes, self)?;
+        bytes.drain(..HEADER);
+        Ok(bytes)
+    }
+
     fn name(self) -> &'static [u8; 8] {
         match self {
             Kind::Identity => b"espialID",
@@ -28,6 +50,10 @@ impl Kind {
             Kind::Segment => b"espialLG",
             Kind::SinkPosition => b"espialSP",
             Kind::SinkState => b"espialSS",
+            Kind::Loaded => b"espialLF",
+            Kind::Snapshot => b"espialSN",
+            Kind::Entries => b"espialEN",
+            Kind::Parcel => b"espialPC",
         }
     }
 }
@@ -35,7 +61,7 @@ impl Kind {
 pub(in crate::runtime) fn write(path: &Path, kind: Kind, content: &[u8]) -> io::Result<()> {
     let draft = path.with_added_extension("tmp");
     let written = File::create(&draft).and_then(|mut file| {
-        file.write_all(&[&kind.name()[..], &FORMAT.to_le_bytes(), &crc32fast::hash(content).to_le_bytes()].concat())?;
+        file.write_all(&kind.header(content))?;
         file.write_all(content)?;
         file.sync_all()?;
         fs::rename(&draft, path)?;
@@ -49,10 +75,7 @@ pub(in crate::runtime) fn write(path: &Path, kind: Kind, content: &[u8]) -> io::
 
 /// A later format gives an error of the kind `Unsupported`, and damage one of the kind `InvalidData`.
 pub(in crate::runtime) fn read(path: &Path, kind: Kind) -> io::Result<Vec<u8>> {
-    let mut bytes = at(path, fs::read(path))?;
-    at(path, check(&bytes, kind))?;
-    bytes.drain(..HEADER);
-    Ok(bytes)
+    at(path, fs::read(path).and_then(|bytes| kind.unseal(bytes)))
 }
 
 pub(super) fn check(bytes: &[u8], kind: Kind) -> io::Result<()> {

@@ -10,7 +10,7 @@ use rdkafka::ClientConfig;
 use rdkafka::admin::{AdminClient, AdminOptions, NewPartitions, NewTopic, TopicReplication};
 use rdkafka::client::DefaultClientContext;
 use rdkafka::config::FromClientConfig;
-use rdkafka::producer::{BaseProducer, BaseRecord, Producer};
+use rdkafka::producer::{BaseProducer, BaseRecord, DefaultProducerContext, Producer, ThreadedProducer};
 use serde_json::{Value, json};
 
 use super::{Folder, Outcome, Process, json_lines, merged, repository, spare_address, until};
@@ -69,6 +69,8 @@ impl Broker {
              transaction.state.log.num.partitions=1
              transaction.state.log.replication.factor=1
              transaction.state.log.min.isr=1
+             group.initial.rebalance.delay.ms=0
+             group.min.session.timeout.ms=1000
              log.cleaner.dedupe.buffer.size=2097152
              {more_settings}"
         );
@@ -117,7 +119,7 @@ impl Broker {
         self.create("ready");
     }
 
-    fn kcat(&self, arguments: &str, input: &str) -> Outcome {
+    pub fn kcat(&self, arguments: &str, input: &str) -> Outcome {
         Outcome::of(Command::new("kcat").args(["-b", &self.address]).args(arguments.split(' ')), input.as_bytes())
     }
 
@@ -140,6 +142,30 @@ impl Broker {
         let admin: AdminClient<DefaultClientContext> = self.client();
         block_on(admin.create_topics([&new], &AdminOptions::new())).unwrap().remove(0).unwrap();
         until("a topic", || self.segment(topic).exists().then_some(()));
+    }
+
+    pub fn create_divided(&self, topic: &str, partitions: usize) {
+        self.create_with(topic, &[]);
+        if partitions > 1 {
+            self.add_partitions(topic, partitions);
+        }
+    }
+
+    /// Puts each key in the partition that Java's producers would, and neither loses nor repeats a record.
+    pub fn keyed_producer(&self) -> ThreadedProducer<DefaultProducerContext> {
+        let mut config = ClientConfig::new();
+        config.set("bootstrap.servers", &self.address).set("reconnect.backoff.max.ms", "500");
+        config.set("enable.idempotence", "true").set("partitioner", "murmur2").create().unwrap()
+    }
+
+    /// Sends events keyed by one of their fields.
+    pub fn produce_keyed(&self, topic: &str, field: &str, events: &[Value]) {
+        let producer = self.keyed_producer();
+        for event in events {
+            let text = event.to_string();
+            producer.send(BaseRecord::to(topic).key(event[field].as_str().unwrap()).payload(&text)).unwrap();
+        }
+        producer.flush(Duration::from_secs(120)).unwrap();
     }
 
     pub fn add_partitions(&self, topic: &str, total: usize) {

@@ -1,6 +1,7 @@
 //! Starts the program and the services that it talks to.
 
 mod broker;
+mod cluster;
 mod mock;
 mod server;
 mod tools;
@@ -11,6 +12,7 @@ use std::process::{Child, Command, Stdio};
 use std::time::{Duration, Instant};
 
 pub use broker::Broker;
+pub use cluster::{Cluster, assert_same_alerts, await_owners};
 pub use mock::{Heard, Mock, answer};
 use serde_json::Value;
 pub use server::{Server, Subscriber};
