@@ -1,6 +1,8 @@
 //! Scenario files: transcripts of steps and the engine's answers, which test rules and the engine alike.
 
 mod compare;
+#[cfg(test)]
+mod divided;
 mod parse;
 mod play;
 

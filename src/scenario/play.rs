@@ -128,7 +128,7 @@ fn rows(batch: &RecordBatch) -> Vec<Json> {
     (0..batch.num_rows()).map(|row| serde_json::from_str(&writer.text(row)).unwrap_or_default()).collect()
 }
 
-fn emitted(engine: &mut Engine) -> impl Iterator<Item = Answer> + use<> {
+pub(super) fn emitted(engine: &mut Engine) -> impl Iterator<Item = Answer> + use<> {
     let mut all = Vec::new();
     for results in engine.take_results() {
         for (at, row) in rows(&results.rows).into_iter().enumerate() {
