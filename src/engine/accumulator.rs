@@ -6,6 +6,7 @@ use std::slice::from_ref;
 use serde::{Deserialize, Serialize};
 
 use super::collections::{Queue, SortKey};
+use super::evidence::Witnesses;
 use crate::expr::{Env, Tuple, Value};
 use crate::plan::model::{Aggregate, AggregateFunction as F, Pick};
 
@@ -56,6 +57,7 @@ pub(super) enum Large {
         latest: i64,
         left: Option<i64>,
     },
+    Evidence(Witnesses),
 }
 
 #[derive(Default, Serialize, Deserialize)]
@@ -176,6 +178,7 @@ impl Accumulator {
             F::Nth(_) => || Large::Recent { values: VecDeque::new(), count: 0 },
             F::RateOver(_) => || Large::Arrivals { times: VecDeque::new(), full: false },
             F::RateOfTimes => || Large::Span { quantity: 0.0, latest: 0, left: None },
+            F::Evidence(_) => || Large::Evidence(Witnesses::default()),
             _ => return,
         };
         self.large(make).take(plan, value.clone(), entering, env);
@@ -277,6 +280,7 @@ impl Large {
                     *full = true;
                 }
             }
+            (Large::Evidence(witnesses), F::Evidence(plan)) => witnesses.change(*plan, env.streams, entering),
             (Large::Span { quantity, latest, left }, _) => {
                 let amount =
                     plan.extras.first().map_or(Some(1.0), |amount| amount.eval(env).as_double()).unwrap_or(0.0);
@@ -337,6 +341,7 @@ impl Large {
             (Large::Span { quantity, latest, left }, _) => {
                 (quantity * 1000.0 / latest.saturating_sub((*left)?) as f64).into()
             }
+            (Large::Evidence(witnesses), F::Evidence(plan)) => witnesses.newest(plan.limit),
             _ => return None,
         })
     }

@@ -10,6 +10,7 @@ use serde::{Deserialize, Serialize};
 use super::alarms::Alarms;
 use super::collections::Id;
 use super::delta::Delta;
+use super::evidence::Witnessed;
 use super::feed::FeedState;
 use super::outbox::{Kind, Outbox};
 use super::store::Store;
@@ -59,6 +60,10 @@ impl<T> Partitioned<T> {
 
     pub fn remove(&mut self, slot: Id) -> Option<Box<T>> {
         self.0.get_mut(slot as usize)?.take()
+    }
+
+    pub fn values_mut(&mut self) -> impl Iterator<Item = &mut T> {
+        self.0.iter_mut().filter_map(Option::as_deref_mut)
     }
 
     pub fn values(&self) -> impl Iterator<Item = &T> {
@@ -124,6 +129,7 @@ pub(super) struct Commons {
     pub failure: Cell<Option<&'static str>>,
     /// Whether a row has been refused for repeating a unique key.
     pub refused_duplicate: bool,
+    pub witnessed: Witnessed,
     /// The step's event, once something has needed all of it as a row.
     whole: RefCell<Option<(u64, Row)>>,
 }
@@ -314,6 +320,18 @@ impl World for Cx<'_> {
 
     fn graph(&self, question: &crate::expr::graph::Question, args: &[Value]) -> Value {
         self.answer(question, args).into()
+    }
+
+    fn evidence(&self, env: &Env<'_>) -> Value {
+        self.evidence_in(env)
+    }
+
+    #[inline]
+    fn traced(&self, row: Value, sources: &[Value]) -> Value {
+        match self.plan.traced {
+            Some(limit) => self.add_evidence(&row, sources, limit),
+            None => row,
+        }
     }
 
     fn previous(&self, kind: Previous, stream: usize, current: &Row, offset: usize, env: &Env<'_>) -> Value {

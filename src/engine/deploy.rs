@@ -1,4 +1,4 @@
-//! Deploys, replaces and removes modules. Adding one appends its statements. Anything else plans all modules again,
+//! Deploys, replaces and removes modules. Adding one usually appends its statements. Anything else plans all modules again,
 //! which keeps every id dense, and hands each unchanged statement its state.
 
 mod adoption;
@@ -114,16 +114,12 @@ impl Engine {
     fn draw_up(&self, name: &str, epl: &str) -> Result<(Blueprint, Deployment), Error> {
         let module = Module { name: name.to_owned(), text: epl.into() };
         let blueprint = match self.modules.iter().position(|known| known.name == name) {
-            None if self.share().is_some() => {
+            None if let Some(blueprint) = self.appended(&module)? => blueprint,
+            None => {
                 let all = Blueprint::of(self.modules.iter().cloned().chain([module.clone()]));
                 let mut blueprint = all.map_err(|(_, error)| error)?.shared(self.share().cloned())?;
                 blueprint.heirs = self.heirs(&blueprint);
                 blueprint
-            }
-            None => {
-                let mut catalog = self.commons.catalog.clone();
-                let plans = module.plan(&mut catalog)?;
-                Blueprint { whole: false, catalog, modules: vec![(module.clone(), plans)], ..Blueprint::default() }
             }
             Some(position) => {
                 let placed = |at: usize| {
@@ -145,6 +141,26 @@ impl Engine {
         }
         let deployment = Deployment::new(&module, blueprint.statements_of(name), &blueprint.catalog);
         Ok((blueprint, deployment))
+    }
+
+    /// A blueprint of just a new module, unless that may change the plans that run.
+    fn appended(&self, module: &Module) -> Result<Option<Blueprint>, Error> {
+        if self.share().is_some() {
+            return Ok(None);
+        }
+        let mut catalog = self.commons.catalog.clone();
+        let modules = vec![(module.clone(), module.plan(&mut catalog)?)];
+        let blueprint = Blueprint { whole: false, catalog, modules, ..Blueprint::default() };
+        let mut running = self.statements.iter().zip(self.evidence_limits(&blueprint));
+        Ok(running.all(|(statement, limit)| statement.plan.traced == limit).then_some(blueprint))
+    }
+
+    /// How each statement is to be traced once a blueprint has been installed.
+    fn evidence_limits(&self, blueprint: &Blueprint) -> Vec<Option<usize>> {
+        let staying = self.statements.iter().filter(|_| !blueprint.whole).map(|statement| &*statement.plan);
+        let plans = Vec::from_iter(staying.chain(blueprint.modules.iter().flat_map(|(_, plans)| plans)));
+        let stage = |number: usize| blueprint.separation.seats.get(number).and_then(|seat| seat.stage);
+        plan::evidence::limits(&plans, &blueprint.catalog, |a, b| stage(a).zip(stage(b)).is_some_and(|(a, b)| a != b))
     }
 
     fn check_unique_index(&self, plan: &Plan, blueprint: &Blueprint) -> epl::Result<()> {
@@ -194,6 +210,11 @@ impl Engine {
 
     /// Starts a blueprint. A statement takes its state from its heir, else from `restored`, else begins empty.
     pub(super) fn install(&mut self, blueprint: Blueprint, restored: Vec<SavedState>) {
+        let limits = self.evidence_limits(&blueprint);
+        let is_retraced = |(heir, limit): (&Option<usize>, &Option<usize>)| {
+            heir.is_some_and(|number| self.statements[number].plan.traced.is_some() != limit.is_some())
+        };
+        let retraced = Vec::from_iter(blueprint.heirs.iter().zip(&limits).map(is_retraced));
         let mut states: Vec<_> =
             blueprint.heirs.iter().map(|heir| heir.map(|number| self.take_state(number))).collect();
         states.extend(restored.into_iter().map(Some));
@@ -204,6 +225,7 @@ impl Engine {
             let Commons { now, step, state_cap, .. } = old;
             self.commons = Commons::default();
             (self.commons.now, self.commons.step, self.commons.state_cap) = (now, step, state_cap);
+            self.commons.witnessed.count = old.witnessed.count;
             self.commons.outbox = old.outbox.renumbered(&old.catalog);
             (self.modules, self.statements, self.forms, self.members, self.context_owners) = Default::default();
             (self.named, self.diagnosers) = Default::default();
@@ -216,9 +238,14 @@ impl Engine {
         let (mut states, mut fresh) = (states.into_iter(), Vec::new());
         for (module, plans) in blueprint.modules {
             self.modules.push(module);
-            for plan in plans {
-                let state = states.next().flatten();
-                fresh.extend(state.is_none().then_some(self.statements.len()));
+            for mut plan in plans {
+                let (number, mut state) = (self.statements.len(), states.next().flatten());
+                limits[number].into_iter().for_each(|limit| plan.trace(limit));
+                if let (Some(true), Some(state), Body::Select(select)) = (retraced.get(number), &mut state, &plan.body)
+                {
+                    state.statement.instances.values_mut().for_each(|instance| instance.select.refit(select));
+                }
+                fresh.extend(state.is_none().then_some(number));
                 let is_off = plan.starts_off;
                 let begun =
                     || SavedState { statement: StatementState { is_off, ..Default::default() }, ..Default::default() };

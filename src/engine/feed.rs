@@ -143,7 +143,8 @@ impl FeedState {
             self.inbox.forced |= !only.events.eval(&env.on(std::slice::from_ref(&event))).is_null();
         }
         for nested in nested_events(&plan.contained, event, &env).iter().filter_map(Value::as_row) {
-            self.admit(plan, &env.reading(Input::Row(nested)), cx);
+            let traced = cx.plan.traced.map(|_| nested.with_evidence(cx.evidence_of(env.input)));
+            self.admit(plan, &env.reading(Input::Row(traced.as_ref().unwrap_or(nested))), cx);
         }
     }
 

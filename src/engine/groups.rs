@@ -162,6 +162,15 @@ impl Groups {
         }
     }
 
+    /// The plan has gained or lost the aggregates of evidence, which come last.
+    pub fn refit(&mut self, plan: &Aggregation) {
+        for (groups, grouping) in std::iter::once(&mut self.main).chain(&mut self.local).zip(&plan.groupings) {
+            for (_, group) in groups.entries_mut() {
+                group.accumulators.resize_with(grouping.aggregates.len(), Accumulator::default);
+            }
+        }
+    }
+
     /// Called before an event arrives.
     #[inline]
     pub fn forget_emptied(&mut self) {

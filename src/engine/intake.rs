@@ -108,7 +108,11 @@ impl Engine {
         self.advance_clock(time);
         self.begin_outside_step();
         if batch.by_row {
-            self.route_row(batch.stream, batch.columns.row(row), None);
+            let mut event = batch.columns.row(row);
+            if batch.routes.is_traced {
+                event = event.with_evidence(self.commons.witness(event.clone().into()));
+            }
+            self.route_row(batch.stream, event, None);
         } else {
             self.deliver(
                 &batch.routes,

@@ -10,6 +10,7 @@ mod delta;
 mod deploy;
 mod diagnosis;
 mod dispatch;
+mod evidence;
 mod feed;
 mod fill;
 mod graph;

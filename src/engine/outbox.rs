@@ -7,6 +7,7 @@ use arrow::datatypes::SchemaRef;
 use indexmap::IndexMap;
 
 use crate::expr::arrays::{self, Columns};
+use crate::expr::evidence::Exhibit;
 use crate::expr::{EventType, Expr, Row, Shape, columns};
 use crate::plan::catalog::{Catalog, Space};
 use crate::plan::model::{Body, Plan};
@@ -63,7 +64,12 @@ struct Tray {
     /// Rows of an input batch, whose columns are computed once the batch is done.
     cells: Vec<(u32, u32, Stamp)>,
     columns: Vec<Expr>,
+    /// With `@Evidence`, how many entries a row shows.
+    evidence: Option<usize>,
 }
+
+/// Rows with evidence are large, and the text of an Arrow column is limited.
+const EXHIBITS_IN_A_BATCH: usize = 128;
 
 /// A row's statement, time, kind and number.
 type Stamp = (usize, i64, Kind, u64);
@@ -79,7 +85,7 @@ impl Outbox {
     pub fn add_statement(&mut self, plan: &Plan, count: u64) {
         let columns = if let Body::Columnar(_, columns) = &plan.body { &columns[..] } else { &[] };
         let label = plan.name.clone().zip(plan.output.clone()).map(|(name, ty)| {
-            let entry = self.trays.entry(format!("{ty:?} {columns:?}"));
+            let entry = self.trays.entry(format!("{ty:?} {columns:?} {:?}", plan.evidence));
             let tray = entry.index();
             entry.or_insert_with(|| Tray {
                 schema: ty.schema(),
@@ -87,6 +93,7 @@ impl Outbox {
                 rows: Vec::new(),
                 cells: Vec::new(),
                 columns: columns.to_vec(),
+                evidence: plan.evidence,
             });
             (name, tray)
         });
@@ -152,7 +159,7 @@ impl Outbox {
 
     fn pack_rows(&mut self, catalog: &Catalog) {
         for tray in self.with_rows.drain(..) {
-            let Tray { ty, schema, rows, .. } = &mut self.trays[tray];
+            let Tray { ty, schema, rows, evidence, .. } = &mut self.trays[tray];
             // An event of a subtype, or of a variant's member, is shown with all its own fields.
             let own_type = |row: &Row| {
                 let shape = row
@@ -171,8 +178,18 @@ impl Outbox {
                 std::mem::take(rows).into_iter().map(|(row, stamp)| (own_type(&row), row, stamp)).collect();
             for run in typed.chunk_by(|a, b| a.0 == b.0) {
                 let (ty, schema) = run[0].0.as_ref().map_or((&*ty, schema.clone()), |own| (own, own.schema()));
-                let rows = arrays::batch(ty, &schema, run.iter().map(|(_, row, _)| row));
-                self.ready.push(results(&self.senders, rows, run.iter().map(|&(.., stamp)| stamp)));
+                let exhibit = evidence.map(|limit| (Exhibit::new(ty), limit));
+                for run in run.chunks(if exhibit.is_some() { EXHIBITS_IN_A_BATCH } else { usize::MAX }) {
+                    let rows = run.iter().map(|(_, row, _)| row);
+                    let rows = match &exhibit {
+                        None => arrays::batch(ty, &schema, rows),
+                        Some((exhibit, limit)) => {
+                            let shown = Vec::from_iter(rows.map(|row| exhibit.show(row, *limit)));
+                            arrays::batch(&exhibit.ty, &exhibit.ty.schema(), shown.iter())
+                        }
+                    };
+                    self.ready.push(results(&self.senders, rows, run.iter().map(|&(.., stamp)| stamp)));
+                }
             }
         }
     }

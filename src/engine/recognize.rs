@@ -233,6 +233,11 @@ impl Recognizer {
         out
     }
 
+    /// Its rows are to have another width, so none can be used again.
+    pub fn refit(&mut self) {
+        self.streams.clear();
+    }
+
     /// Where a row goes before [`Recognizer::test`].
     #[inline]
     pub fn tested_row(&mut self, plan: &Recognize) -> &mut Value {

@@ -8,6 +8,7 @@ use super::Engine;
 use super::deploy::Module;
 use crate::epl::Diagnostic;
 use crate::epl::ast::Direction;
+use crate::expr::evidence::Exhibit;
 use crate::plan::catalog::Catalog;
 use crate::plan::flow::Flow;
 use crate::plan::model::{Body, Plan};
@@ -59,7 +60,10 @@ impl Deployment {
                 name: plan.name.as_deref().map(str::to_owned),
                 line,
                 text: text[plan.span.start..plan.span.end].to_owned(),
-                output: plan.output.as_ref().map(|ty| ty.schema()),
+                output: plan
+                    .output
+                    .as_ref()
+                    .map(|ty| plan.evidence.map_or_else(|| ty.schema(), |_| Exhibit::new(ty).ty.schema())),
                 flow: plan.flow.clone(),
                 explain: plan.explain(catalog),
                 kept_state,

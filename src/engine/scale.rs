@@ -126,7 +126,7 @@ impl Serializer for Scale {
         value: &T,
     ) -> Result<usize, Error> {
         match (owner, variant) {
-            ("Value", "LongText" | "List" | "Event") => Ok(size_of::<Value>() + value.serialize(self)?),
+            ("Value", "LongText" | "List" | "Event" | "Evidence") => Ok(size_of::<Value>() + value.serialize(self)?),
             ("Value", _) => Ok(size_of::<Value>()),
             _ => value.serialize(self),
         }

@@ -20,6 +20,7 @@ const FORMAT: u8 = 1;
 struct Image<S> {
     now: i64,
     emitted: u64,
+    witnessed: i64,
     state_cap: u64,
     modules: Vec<Module>,
     share: Option<Share>,
@@ -78,6 +79,7 @@ impl Engine {
         let image = Image {
             now: self.commons.now,
             emitted: self.commons.outbox.emitted,
+            witnessed: self.commons.witnessed.count.get(),
             state_cap: self.commons.state_cap as u64,
             modules: self.modules.clone(),
             share: self.share().cloned(),
@@ -112,6 +114,7 @@ impl Engine {
         let blueprint = blueprint.map_err(|error| refuse(error.to_string()))?;
         let mut engine = Engine::new(image.now);
         engine.commons.outbox.emitted = image.emitted;
+        engine.commons.witnessed.count.set(image.witnessed);
         engine.commons.state_cap = usize::try_from(image.state_cap).unwrap_or(usize::MAX);
         engine.install(blueprint, image.statements);
         Ok(engine)

@@ -32,6 +32,11 @@ fn key_of(key: &IndexKey, row: &Value) -> Tuple {
     key.with_row(row, |env| env.tuple(&key.equal))
 }
 
+/// A copy with no evidence. A join is not told when a table's row changes, so it could not take that out again.
+fn table_row(row: &Row) -> Value {
+    if row.evidence().is_some() { row.with_evidence(Value::Null) } else { row.copy() }.into()
+}
+
 impl Store {
     pub fn new(declared: &Declared, env: &Env<'_>) -> Store {
         match &declared.kind {
@@ -231,7 +236,7 @@ impl Cx<'_> {
 
     /// A row whose primary key or unique index is taken is refused.
     pub(super) fn insert_in_table(&mut self, id: usize, row: &Row) -> Option<Id> {
-        let row = Value::Event(row.copy());
+        let row = table_row(row);
         self.commons.written_stores.push(id);
         self.commons.outdate_models(id);
         self.admits(id, &row, &[]).then(|| self.store_mut(id).map(|store| store.rows.insert(row)))?
@@ -250,7 +255,9 @@ impl Cx<'_> {
         let Some(store) = self.store_mut(id) else { return false };
         store.rows.take(at);
         // The new row gets the id just freed, and so keeps the aggregates.
-        new.iter().for_each(|&new| _ = store.rows.insert(new.clone()));
+        if let Some(new) = new.and_then(Value::as_row) {
+            store.rows.insert(if new.evidence().is_some() { table_row(new) } else { new.clone().into() });
+        }
         let states = store.accumulators(table, at).iter_mut().enumerate();
         states
             .filter(|(place, _)| new.is_none() || reset.contains(place))

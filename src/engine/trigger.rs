@@ -15,7 +15,9 @@ pub(super) fn fire(plan: &Trigger, event: Value, cx: &mut Cx<'_>) {
         Trigger::Select { rows, results, insert, delete } => {
             let found = matching(rows, &streams, cx);
             let pairs: Events = found.iter().flat_map(|row| [row.clone(), streams[1].clone()]).collect();
-            let selected = once(results, &pairs, 2, &cx.env());
+            let mut selected = once(results, &pairs, 2, &cx.env());
+            // An aggregate of no rows has not seen the trigger.
+            add_trigger(&mut selected, &streams[1], cx);
             cx.report(Kind::Insert, &selected);
             insert.iter().for_each(|insert| selected.iter().for_each(|row| cx.insert(insert, row)));
             if *delete {
@@ -40,7 +42,10 @@ pub(super) fn fire(plan: &Trigger, event: Value, cx: &mut Cx<'_>) {
                 merge(rows.store, clauses, &mut streams, &mut change, cx);
             }
             cx.report(Kind::Insert, &change.new);
-            cx.report(if *report == Report::Deleted { Kind::Insert } else { Kind::Remove }, &change.old);
+            let mut shown = cx.plan.evidence.map(|_| change.old.clone());
+            shown.iter_mut().for_each(|rows| add_trigger(rows, &streams[1], cx));
+            let kind = if *report == Report::Deleted { Kind::Insert } else { Kind::Remove };
+            cx.report(kind, shown.as_ref().unwrap_or(&change.old));
             commit(rows.store, change, cx);
         }
         Trigger::Set(assignments) => {
@@ -48,7 +53,7 @@ pub(super) fn fire(plan: &Trigger, event: Value, cx: &mut Cx<'_>) {
             if let Some(shape) = cx.commons.outbox.shape(cx.statement) {
                 let id = |name: &String| cx.commons.catalog.find(Space::Variable, name);
                 let values = shape.fields.iter().map(|name| id(name).map(|id| cx.variable(id)).into());
-                let row = Row::new(&shape, values).into();
+                let row = cx.traced(Row::new(&shape, values).into(), &streams);
                 cx.report(Kind::Insert, [&row]);
             }
         }
@@ -58,10 +63,17 @@ pub(super) fn fire(plan: &Trigger, event: Value, cx: &mut Cx<'_>) {
                 claimed |= (*all || !claimed) && take_branch(branch, &mut streams, cx);
             }
             if !claimed {
-                let row = unclaimed.eval(&cx.env().on(&streams));
+                let row = cx.traced(unclaimed.eval(&cx.env().on(&streams)), &streams[1..]);
                 cx.report(Kind::Insert, [&row]);
             }
         }
+    }
+}
+
+#[inline]
+fn add_trigger(rows: &mut [Value], trigger: &Value, cx: &Cx<'_>) {
+    if let Some(limit) = cx.plan.traced {
+        rows.iter_mut().for_each(|row| *row = cx.add_evidence(row, std::slice::from_ref(trigger), limit));
     }
 }
 
@@ -74,7 +86,7 @@ fn take_branch(branch: &Branch, streams: &mut [Value; 3], cx: &mut Cx<'_>) -> bo
     for event in nested {
         streams[0] = event;
         if cx.env().on(streams).passes(&branch.condition) {
-            let row = branch.row.eval(&cx.env().on(streams));
+            let row = cx.traced(branch.row.eval(&cx.env().on(streams)), &streams[1..]);
             cx.insert(&branch.insert, &row);
             taken = true;
         }
@@ -118,7 +130,7 @@ fn merge(store: usize, clauses: &[Clause], streams: &mut [Value; 3], change: &mu
         }
         match action {
             Action::Insert(insert, row) => {
-                let row = row.eval(&cx.env().on(streams));
+                let row = cx.traced(row.eval(&cx.env().on(streams)), streams);
                 match (
                     insert.target == InsertTarget::Store(store),
                     cx.commons.catalog.stores[store].table().is_some(),
@@ -148,7 +160,8 @@ fn merge(store: usize, clauses: &[Clause], streams: &mut [Value; 3], change: &mu
             .as_row()
             .filter(|_| !deleted)
             .map(|row| if streams[2].as_row().is_some_and(|old| old.is(row)) { row.copy() } else { row.clone() });
-        replace(store, std::mem::take(&mut streams[2]), new.map(Value::Event), &reset, change, cx);
+        let new = new.map(|row| cx.traced(row.into(), streams));
+        replace(store, std::mem::take(&mut streams[2]), new, &reset, change, cx);
     }
 }
 

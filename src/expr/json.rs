@@ -23,7 +23,7 @@ impl Value {
 
     pub fn to_json(&self) -> Json {
         match self {
-            Value::Null => Json::Null,
+            Value::Null | Value::Evidence(_) => Json::Null,
             Value::Bool(value) => (*value).into(),
             Value::Int(value) => (*value).into(),
             Value::Long(value) => (*value).into(),

@@ -5,6 +5,7 @@ pub(crate) mod calendar;
 pub(crate) mod columns;
 pub(crate) mod crontab;
 pub(crate) mod enumeration;
+pub(crate) mod evidence;
 pub(crate) mod graph;
 pub(crate) mod interval;
 pub(crate) mod java;

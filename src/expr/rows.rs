@@ -31,6 +31,14 @@ pub(crate) trait World {
     fn graph(&self, _question: &super::graph::Question, _args: &[Value]) -> Value {
         Value::Null
     }
+    /// The value of [`Expr::Evidence`].
+    fn evidence(&self, _env: &Env<'_>) -> Value {
+        Value::Null
+    }
+    /// If the statement is traced, the row gains the evidence in `sources`.
+    fn traced(&self, row: Value, _sources: &[Value]) -> Value {
+        row
+    }
 
     /// The row, the list of rows or the count that a `prev` function means.
     fn previous(&self, _kind: Previous, _stream: usize, _current: &Row, _offset: usize, _env: &Env<'_>) -> Value {
@@ -274,6 +282,8 @@ impl Expr {
             Expr::Call(function, args) => function.call(&values(args)),
             Expr::Library(call, args) => call.on_values(&values(args)),
             Expr::Enumerate(method) => method.eval(env).into(),
+            Expr::Evidence => env.world.evidence(env),
+            Expr::Traced(parts) => env.world.traced(parts[0].eval(env), &values(&parts[1..])),
             Expr::Const(value) => value.clone(),
             // A stream that has no event, or an aggregate where there are none.
             _ => Value::Null,

@@ -56,6 +56,10 @@ pub(crate) enum Expr {
     Call(Function, Vec<Expr>),
     Library(Arc<LibraryCall>, Vec<Expr>),
     Enumerate(Box<Enumeration>),
+    /// The evidence of the arriving event, or with none of what the streams hold.
+    Evidence,
+    /// A row, and then the evidence to add to it.
+    Traced(Vec<Expr>),
 }
 
 /// What is read from a table.
@@ -186,7 +190,9 @@ impl Expr {
             E::Cast(inner, _) | E::Match(inner, _) | E::Subquery(_, Some(inner)) => vec![inner],
             E::Previous { offset, value, .. } => vec![offset, value],
             E::Compare(_, pair) | E::Arithmetic(_, pair) => pair.iter().collect(),
-            E::And(parts) | E::Or(parts) | E::Case(parts) | E::Coalesce(parts) => parts.iter().collect(),
+            E::And(parts) | E::Or(parts) | E::Case(parts) | E::Coalesce(parts) | E::Traced(parts) => {
+                parts.iter().collect()
+            }
             E::New(_, parts)
             | E::Call(_, parts)
             | E::Library(_, parts)
@@ -225,6 +231,7 @@ impl Expr {
             Expr::Subquery(..) => *reads = Reads { input: true, streams: !0, state: true, subquery: true, ..*reads },
             Expr::Variable(_) | Expr::Now | Expr::Inserting | Expr::Aggregate(_) => reads.state = true,
             Expr::Table(..) | Expr::Graph(..) | Expr::Previous { .. } => reads.state = true,
+            Expr::Evidence | Expr::Traced(_) => reads.state = true,
             _ => {}
         }
         self.children().into_iter().for_each(|child| child.gather(reads, bound));

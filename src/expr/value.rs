@@ -30,6 +30,8 @@ pub(crate) enum Value {
     List(Row),
     /// An event, a map, or the part of an event that a statement keeps.
     Event(Row),
+    /// See [`super::evidence`]. No expression of a user's has such a value.
+    Evidence(Row),
 }
 
 /// A key, or one event for each stream of a statement.
@@ -133,6 +135,7 @@ impl Value {
             Value::ShortText(_) | Value::LongText(_) => 6,
             Value::List(_) => 7,
             Value::Event(_) => 8,
+            Value::Evidence(_) => 9,
         }
     }
 }
@@ -194,7 +197,7 @@ impl Value {
             (Value::Float(a), Value::Float(b)) => canonical((*a).into()).total_cmp(&canonical((*b).into())),
             (Value::Double(a), Value::Double(b)) => canonical(*a).total_cmp(&canonical(*b)),
             (Value::List(a), Value::List(b)) => a[..].cmp(&b[..]),
-            (Value::Event(a), Value::Event(b)) => a[..].cmp(&b[..]).then_with(|| a.names().cmp(b.names())),
+            (Value::Event(a), Value::Event(b)) => a.values().cmp(b.values()).then_with(|| a.names().cmp(b.names())),
             _ => self.rank().cmp(&other.rank()).then_with(|| self.as_bytes().cmp(&other.as_bytes())),
         }
     }
@@ -215,7 +218,7 @@ impl Value {
     fn hash_rarer<H: std::hash::Hasher>(&self, state: &mut H) {
         match self {
             Value::ShortText(_) => self.hash(state),
-            Value::Null => state.write_u8(2),
+            Value::Null | Value::Evidence(_) => state.write_u8(2),
             Value::Bool(value) => state.write_u8(u8::from(*value)),
             // Equal numbers of different types hash alike, since `=` on dynamic properties widens them.
             Value::Int(value) => state.write_i64((*value).into()),
@@ -224,7 +227,7 @@ impl Value {
             Value::Double(value) if *value as i64 as f64 == *value => state.write_i64(*value as i64),
             Value::Double(value) => state.write_u64(canonical(*value).to_bits()),
             Value::LongText(bytes) => state.write(&bytes.slice),
-            Value::List(row) | Value::Event(row) => row[..].hash(state),
+            Value::List(row) | Value::Event(row) => row.values().hash(state),
         }
     }
 }
@@ -266,7 +269,7 @@ impl std::fmt::Debug for Value {
 impl std::fmt::Display for Value {
     fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
         match self {
-            Value::Null => f.write_str("null"),
+            Value::Null | Value::Evidence(_) => f.write_str("null"),
             Value::Bool(value) => value.fmt(f),
             Value::Int(value) => value.fmt(f),
             Value::Long(value) => value.fmt(f),

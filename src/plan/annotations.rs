@@ -38,11 +38,12 @@ pub(super) fn read(annotations: &[ast::Annotation]) -> Result<(Option<Arc<str>>,
             ("priority", [ExprKind::Int(level)]) => priority = Some(*level),
             ("priority", _) => refuse!(kind.span, "@Priority takes one whole number"),
             ("drop", _) => drops = true,
-            ("off" | "global", []) | ("rekey", _) => {}
+            ("off" | "global", []) | ("rekey" | "evidence", _) => {}
             _ if IGNORED_ANNOTATIONS.iter().any(|known| kind.is(known)) => {}
             _ => {
-                let known =
-                    IGNORED_ANNOTATIONS.into_iter().chain(["name", "Priority", "Drop", "Off", "Rekey", "Global"]);
+                let known = IGNORED_ANNOTATIONS
+                    .into_iter()
+                    .chain(["name", "Priority", "Drop", "Off", "Evidence", "Rekey", "Global"]);
                 return Err(
                     Problem::new(kind.span, format!("no annotation is named `{kind}`")).suggest(&kind.text, known)
                 );

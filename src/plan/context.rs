@@ -265,6 +265,10 @@ impl Planner<'_> {
             start,
             end,
             overlapping: true,
+            is_initiated: match level {
+                ast::Level::Keyed { initiated, .. } => !initiated.is_empty(),
+                level => matches!(level, ast::Level::Spans { .. }),
+            },
             restarts: false,
             distinct,
             initial,

@@ -178,6 +178,9 @@ impl Notes {
             Body::Variable { .. } => notes.add("holds one value", None),
             Body::Context { levels, .. } => levels.iter().for_each(|level| notes.level(level)),
         }
+        if let Some(limit) = plan.evidence {
+            notes.add(format!("it and the statements that feed it keep up to {limit} events with each row"), None);
+        }
         notes
     }
 

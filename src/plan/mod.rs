@@ -8,6 +8,7 @@ mod causes;
 mod context;
 mod create;
 mod diagnose;
+pub(crate) mod evidence;
 mod explain;
 mod feed;
 pub(crate) mod flow;
@@ -157,7 +158,8 @@ impl<'a> Planner<'a> {
             self.context = Some(self.require(Space::Context, context)?);
         }
         self.warn_of_ignored_annotations();
-        let (body, output) = self.body()?;
+        let planned = self.body()?;
+        let (evidence, (body, output)) = (self.evidence_shown(name.is_some(), &planned)?, planned);
         self.check_partitioned_streams()?;
         let rekey = self.rekey()?;
         self.uses.sort();
@@ -169,6 +171,8 @@ impl<'a> Planner<'a> {
             drops,
             starts_off: statement.annotations.iter().any(|annotation| annotation.name.is("Off")),
             rekey,
+            evidence,
+            traced: None,
             context: self.context,
             ports: self.ports,
             projections: self.layouts.into_iter().map(|layout| layout.projection).collect(),

@@ -163,7 +163,7 @@ impl Planner<'_> {
             && plan.rate.is_none();
         let bare = bare && self.layouts[self.feeds[0].projection].projection.priors.is_empty();
         let unconditional = plan.condition.is_none() && self.feeds[0].condition.is_none() && self.context.is_none();
-        let listened = plan.direction != Direction::Removes && plan.insert.is_none();
+        let listened = plan.direction != Direction::Removes && plan.insert.is_none() && !self.wants_evidence();
         if !(bare && unconditional && listened && Reads { streams: 0, ..results.row.reads() }.nothing()) {
             return Ok(None);
         }

@@ -302,6 +302,9 @@ impl Planner<'_> {
             .take(extras.len())
             .take_while(|name| keys.iter().any(|key| key.to_string() == **name))
             .count();
-        Ok((Statistics { kind, inputs, extras, shape: ty.shape.clone(), keys, then: None }, Place::stream(0, &ty)))
+        Ok((
+            Statistics { kind, inputs, extras, shape: ty.shape.clone(), keys, then: None, evidence: None },
+            Place::stream(0, &ty),
+        ))
     }
 }

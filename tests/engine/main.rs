@@ -5,6 +5,7 @@ mod diagnostics;
 mod docs;
 mod embedding;
 mod evaluators;
+mod evidence;
 mod mutations;
 mod scenario_files;
 mod support;

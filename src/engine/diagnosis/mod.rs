@@ -23,8 +23,9 @@ use super::NEVER;
 use super::collections::{Id, Keyed, List};
 use super::commons::Cx;
 use super::delta::{Delta, Events};
-use crate::expr::{Row, Value};
-use crate::plan::model::Diagnose;
+use super::evidence::Witnesses;
+use crate::expr::{Row, Value, World};
+use crate::plan::model::{Diagnose, Gathering};
 
 #[derive(Default, Serialize, Deserialize)]
 pub(super) struct Diagnoser {
@@ -34,6 +35,8 @@ pub(super) struct Diagnoser {
     /// The alarms that have come or cleared since their last diagnosis, by when the next is due.
     unsettled: BTreeMap<(i64, u64), Id>,
     changes: u64,
+    /// If the statement is traced, the evidence of each raised alarm.
+    witnesses: BTreeMap<Id, Witnesses>,
     #[serde(skip)]
     index: Index,
 }
@@ -69,6 +72,10 @@ impl Diagnoser {
 
     pub fn rows(&self) -> Events {
         self.incidents.iter().flat_map(|(_, incident)| &incident.rows).cloned().collect()
+    }
+
+    pub fn forget_evidence(&mut self) {
+        self.witnesses.clear();
     }
 
     pub fn update(&mut self, plan: &Diagnose, change: &Delta, cx: &Cx<'_>) -> Delta {
@@ -140,6 +147,14 @@ impl Work<'_, '_> {
         let id = self.state.alarms.find_or_insert(env.tuple(&self.plan.symptom), Alarm::default);
         let events = &mut self.state.alarms[id].events;
         *events = if is_arriving { *events + 1 } else { events.saturating_sub(1) };
+        match self.reader.cx.plan.traced {
+            Some(_) if *events == 0 => _ = self.state.witnesses.remove(&id),
+            Some(limit) => {
+                let witnesses = self.state.witnesses.entry(id).or_default();
+                witnesses.change(Gathering { limit, ever: false }, from_ref(event), is_arriving);
+            }
+            None => {}
+        }
         match (is_arriving, *events) {
             (true, 1) => self.file(id),
             (false, 0) => self.unfile(id),
@@ -231,6 +246,12 @@ impl Work<'_, '_> {
         }
     }
 
+    fn evidence(&self, alarms: &[&Node]) -> Vec<Value> {
+        let Some(limit) = self.reader.cx.plan.traced else { return Vec::new() };
+        let witnesses = |node: &&Node| self.state.witnesses.get(&self.state.alarms.find(*node)?);
+        alarms.iter().filter_map(witnesses).map(|witnesses| witnesses.newest(limit)).collect()
+    }
+
     /// The rows of one incident, whose alarms are sorted.
     fn explain(&mut self, members: &[Id]) -> Events {
         let (plan, score) = (self.plan, self.score());
@@ -266,13 +287,12 @@ impl Work<'_, '_> {
             // Rounded, so that the last bits of a sum make no revision.
             let [cost, certainty] = [Some(verdict.cost), verdict.certainty]
                 .map(|figure| Value::from(figure.map(|figure| (figure * 1e6).round() / 1e6 + 0.0)));
-            let lists = [
-                self.reader.show(matched),
-                self.reader.show(missing),
-                self.reader.show(among(verdict.unexplained.into_iter().collect())),
-            ];
+            let unexplained = among(verdict.unexplained.into_iter().collect());
+            let evidence = self.evidence(if problem.is_some() { &matched } else { &unexplained });
+            let lists = [self.reader.show(matched), self.reader.show(missing), self.reader.show(unexplained)];
             let values = [object, name, Value::Int(verdict.rank as i32), cost, certainty, verdict.tied.into()];
-            Row::new(&plan.shape, Vec::from_iter(values.into_iter().chain(lists))).into()
+            let row = Row::new(&plan.shape, Vec::from_iter(values.into_iter().chain(lists)));
+            self.reader.cx.traced(row.into(), &evidence)
         };
         verdicts.into_iter().map(row).collect()
     }

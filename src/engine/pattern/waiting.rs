@@ -163,8 +163,9 @@ impl Machine {
             let capture = |env: &Env<'_>| match how {
                 Capture::Whole => cx.whole(env.input),
                 Capture::Projected(projection) => project(&cx.plan.projections[projection], env).into(),
+                Capture::Evidence => cx.evidence_of(env.input),
             };
-            let captured = match &nested {
+            let captured = match nested.as_ref().filter(|_| !matches!(how, Capture::Evidence)) {
                 None => capture(&env),
                 Some(nested) => Value::list(
                     nested.iter().filter_map(Value::as_row).map(|row| capture(&env.reading(Input::Row(row)))),

@@ -46,6 +46,8 @@ pub(super) struct Routes {
     pub rewriters: Vec<usize>,
     /// Some statement finds its state by one field of the event.
     pub has_keys: bool,
+    /// Some statement needs the evidence of its events.
+    pub is_traced: bool,
     conditions: Vec<Expr>,
     scanned: Vec<Filter>,
     indexed: Vec<(Field, HashMap<Value, Filters>)>,
@@ -90,6 +92,10 @@ impl Routes {
             IndexMap::<(Vec<usize>, Option<String>), (Needs, SmallVec<[u32; 4]>)>::new(),
         );
         for statement in order {
+            if let Body::Store { id, .. } = statements[statement].plan.body {
+                routes.is_traced |=
+                    catalog.streams[stream].store == Some(id) && statements[statement].plan.traced.is_some();
+            }
             let ports = statements[statement].plan.ports.iter().zip(0..);
             for (port, number) in
                 ports.filter(|(port, _)| port.stream == stream || ty.is_a(catalog.streams[port.stream].ty.name()))
@@ -98,6 +104,7 @@ impl Routes {
                 let is_columnar = matches!(plan.body, Body::Columnar(..)) && port.stream == stream;
                 let target = Target { statement: statement as u32, port: number, drops: plan.drops, is_columnar };
                 routes.has_keys |= footprint.has_key();
+                routes.is_traced |= plan.traced.is_some();
                 if port.owner == Owner::Rewrite {
                     routes.rewriters.push(statement);
                 } else if port.changes {

@@ -10,8 +10,8 @@ use crate::engine::collections::{Id, Identity, Keyed};
 use crate::engine::commons::Cx;
 use crate::engine::delta::Delta;
 use crate::engine::groups::Groups;
-use crate::expr::Tuple;
 use crate::expr::calendar::Duration;
+use crate::expr::{Env, Tuple};
 use crate::plan::model::Select;
 
 #[derive(Default, Serialize, Deserialize)]
@@ -51,7 +51,9 @@ impl Lasting {
             let key = || select.results.aggregation.key(0, &maker.env.on(streams));
             match (moment, per_event) {
                 (Moment::Arrived, true) | (Moment::After, false) => match maker.row(streams, group, true) {
-                    Some(row) => self.hold(key(), row, if per_event { streams.into() } else { Tuple::new() }, due),
+                    Some(row) => {
+                        self.hold(key(), row, if per_event { streams.into() } else { Tuple::new() }, due, maker.env)
+                    }
                     None => output.old.extend(self.spells.find(&key()).and_then(|id| self.end(id))),
                 },
                 (Moment::Left, true) => {
@@ -64,11 +66,14 @@ impl Lasting {
         output
     }
 
-    fn hold(&mut self, key: Tuple, row: Made, events: Tuple, due: i64) {
+    fn hold(&mut self, key: Tuple, mut row: Made, events: Tuple, due: i64, env: &Env<'_>) {
         if let Some(id) = self.spells.find(&key) {
             let spell = &mut self.spells[id];
             spell.events = events;
-            spell.due.is_some().then(|| spell.row = row);
+            if spell.due.is_some() {
+                row.row = env.world.traced(row.row, std::slice::from_ref(&spell.row.row));
+                spell.row = row;
+            }
             return;
         }
         self.begun += 1;

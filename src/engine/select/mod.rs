@@ -113,6 +113,14 @@ impl SelectState {
         }
     }
 
+    /// The statement has become traced, or has stopped being so. What it holds has no evidence yet.
+    pub fn refit(&mut self, plan: &Select) {
+        self.groups.refit(&plan.results.aggregation);
+        self.summary.iter_mut().zip(&plan.summary).for_each(|(state, summary)| state.refit(summary.kept.len()));
+        self.recognizer.iter_mut().for_each(|recognizer| recognizer.refit());
+        self.diagnoser.iter_mut().for_each(|diagnoser| diagnoser.forget_evidence());
+    }
+
     /// A change of the statement's only stream.
     #[inline]
     pub fn update(&mut self, plan: &Select, change: &mut Delta, cx: &mut Cx<'_>) {

@@ -122,6 +122,20 @@ impl Summary {
         }
     }
 
+    /// The plan has gained or lost the slot of evidence, which comes last.
+    pub fn refit(&mut self, kept: usize) {
+        self.arriving = Value::Null;
+        let Kept::Sliding(window) = &mut self.window else { return };
+        window.leaving = Value::Null;
+        let events = window.entries.iter().filter(|(_, group)| group.is_some()).count();
+        let width = window.values.len().checked_div(events).unwrap_or(0);
+        for _ in 0..events {
+            let mut values = Vec::from_iter((0..width).filter_map(|_| window.values.pop_front()));
+            values.resize(kept, Value::Null);
+            values.into_iter().for_each(|value| window.values.push_back(value));
+        }
+    }
+
     /// Its deadline has come.
     pub fn expire(&mut self, select: &Select, groups: &mut Groups, cx: &Cx<'_>) -> Output {
         match &mut self.window {

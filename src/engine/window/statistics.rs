@@ -7,6 +7,7 @@ use serde::{Deserialize, Serialize};
 use super::WindowState;
 use crate::engine::NEVER;
 use crate::engine::delta::Delta;
+use crate::engine::evidence::Witnesses;
 use crate::expr::{Env, Row, Tuple, Value};
 use crate::plan::model::{Statistic, Statistics as Plan, Window};
 
@@ -17,6 +18,7 @@ pub(in crate::engine) struct Statistics {
     extras: Tuple,
     latest: Option<Value>,
     then: Option<WindowState>,
+    witnesses: Witnesses,
 }
 
 #[derive(Default, Serialize, Deserialize)]
@@ -95,6 +97,15 @@ impl Statistics {
                 inputs.iter().for_each(|inputs| self.sums.add(inputs, sign));
             }
         }
+        match plan.evidence {
+            Some(gathering) => {
+                self.witnesses.change(gathering, &change.new, true);
+                self.witnesses.change(gathering, &change.old, false);
+            }
+            // It was traced once, and has just missed a change.
+            None if !self.witnesses.is_empty() => self.witnesses = Witnesses::default(),
+            None => {}
+        }
         if let Some(newest) = change.new.last() {
             self.extras = env.on(from_ref(newest)).tuple(&plan.extras);
         }
@@ -112,6 +123,8 @@ impl Statistics {
         let mut values = self.sums.values(plan.kind);
         values.extend(self.extras.iter().cloned());
         values.resize(plan.shape.fields.len(), Value::Null);
+        let evidence = plan.evidence.map(|gathering| self.witnesses.newest(gathering.limit));
+        values.extend(evidence.filter(|evidence| !evidence.is_null()));
         Row::new(&plan.shape, values).into()
     }
 }

@@ -345,7 +345,7 @@ impl Planner<'_> {
 
 fn type_of_value(value: &Value) -> Type {
     match value {
-        Value::Null => Type::Null,
+        Value::Null | Value::Evidence(_) => Type::Null,
         Value::Bool(_) => Type::Bool,
         Value::Int(_) => Type::Int,
         Value::Long(_) => Type::Long,

@@ -123,14 +123,14 @@ impl Planner<'_> {
             ("containsKey", 1) => {
                 (|args| Some(args[0].as_row()?.named(&args[1].to_string()).is_some().into()), Type::Bool)
             }
-            ("containsValue", 1) => (|args| Some(args[0].as_row()?.contains(&args[1]).into()), Type::Bool),
-            ("size", 0) => (|args| Some((args[0].as_row()?.len() as i32).into()), Type::Int),
-            ("isEmpty", 0) => (|args| Some(args[0].as_row()?.is_empty().into()), Type::Bool),
+            ("containsValue", 1) => (|args| Some(args[0].as_row()?.values().contains(&args[1]).into()), Type::Bool),
+            ("size", 0) => (|args| Some((args[0].as_row()?.values().len() as i32).into()), Type::Int),
+            ("isEmpty", 0) => (|args| Some(args[0].as_row()?.values().is_empty().into()), Type::Bool),
             ("keySet", 0) => (
                 |args| Some(Value::list(args[0].as_row()?.names().iter().map(|name| Value::text(name)))),
                 Type::Text.list(),
             ),
-            ("values", 0) => (|args| Some(Value::list(args[0].as_row()?.iter().cloned())), Type::Any.list()),
+            ("values", 0) => (|args| Some(Value::list(args[0].as_row()?.values().iter().cloned())), Type::Any.list()),
             _ => return Ok(None),
         };
         let args = [vec![map.clone()], self.keys(&call.args, scope)?].concat();

@@ -2,7 +2,7 @@
 
 use std::sync::Arc;
 
-use super::{Aggregation, Pattern, SortKeys};
+use super::{Aggregation, Gathering, Pattern, SortKeys};
 use crate::expr::calendar::Duration;
 use crate::expr::regex::Regex;
 use crate::expr::{Expr, Shape, Type};
@@ -119,6 +119,7 @@ pub(crate) struct Statistics {
     pub keys: usize,
     /// A window over the rows of statistics.
     pub then: Option<Box<Window>>,
+    pub evidence: Option<Gathering>,
 }
 
 #[derive(Clone, Copy, PartialEq, Eq, Debug)]

@@ -103,6 +103,7 @@ pub(crate) struct Range {
 pub(crate) enum Capture {
     Whole,
     Projected(usize),
+    Evidence,
 }
 
 /// In its expressions each variable is a stream. After them come the row being tested and the value of each `prev`.

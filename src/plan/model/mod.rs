@@ -27,6 +27,10 @@ pub(crate) struct Plan {
     /// `@Off`.
     pub starts_off: bool,
     pub rekey: Option<Rekey>,
+    /// `@Evidence`: how many entries its alerts show.
+    pub evidence: Option<usize>,
+    /// How many entries its rows carry, for its own alerts or for those that it leads to.
+    pub traced: Option<usize>,
     pub context: Option<usize>,
     pub ports: Vec<Port>,
     pub projections: Vec<Projection>,
@@ -61,7 +65,8 @@ impl Plan {
         else {
             return None;
         };
-        self.subqueries.is_empty().then(|| format!("{select:?} {feed:?} {:?} {}", self.projections, self.ports.len()))
+        let rest = (&self.projections, self.ports.len(), self.traced);
+        self.subqueries.is_empty().then(|| format!("{select:?} {feed:?} {rest:?}"))
     }
 
     /// The conditions, of windows and of `output when`, that are evaluated again when a variable of theirs is set.
@@ -309,6 +314,8 @@ pub(crate) struct Level {
     pub start: Option<Pattern>,
     pub end: Option<Pattern>,
     pub overlapping: bool,
+    /// What starts a partition is named for that, and is not just the first event of a key.
+    pub is_initiated: bool,
     /// The event that ends a partition may start the next.
     pub restarts: bool,
     /// No two partitions under one parent have equal values of these.

@@ -144,6 +144,15 @@ pub(crate) enum AggregateFunction {
     RateOver(i64),
     RateOfTimes,
     Leaving,
+    Evidence(Gathering),
+}
+
+/// How the evidence of a set of events is kept.
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub(crate) struct Gathering {
+    pub limit: usize,
+    /// No event leaves, so what is older than the newest `limit` can be dropped.
+    pub ever: bool,
 }
 
 #[derive(Debug)]
