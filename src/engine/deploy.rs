@@ -211,10 +211,6 @@ impl Engine {
     /// Starts a blueprint. A statement takes its state from its heir, else from `restored`, else begins empty.
     pub(super) fn install(&mut self, blueprint: Blueprint, restored: Vec<SavedState>) {
         let limits = self.evidence_limits(&blueprint);
-        let is_retraced = |(heir, limit): (&Option<usize>, &Option<usize>)| {
-            heir.is_some_and(|number| self.statements[number].plan.traced.is_some() != limit.is_some())
-        };
-        let retraced = Vec::from_iter(blueprint.heirs.iter().zip(&limits).map(is_retraced));
         let mut states: Vec<_> =
             blueprint.heirs.iter().map(|heir| heir.map(|number| self.take_state(number))).collect();
         states.extend(restored.into_iter().map(Some));
@@ -239,12 +235,8 @@ impl Engine {
         for (module, plans) in blueprint.modules {
             self.modules.push(module);
             for mut plan in plans {
-                let (number, mut state) = (self.statements.len(), states.next().flatten());
+                let (number, state) = (self.statements.len(), states.next().flatten());
                 limits[number].into_iter().for_each(|limit| plan.trace(limit));
-                if let (Some(true), Some(state), Body::Select(select)) = (retraced.get(number), &mut state, &plan.body)
-                {
-                    state.statement.instances.values_mut().for_each(|instance| instance.select.refit(select));
-                }
                 fresh.extend(state.is_none().then_some(number));
                 let is_off = plan.starts_off;
                 let begun =
@@ -261,7 +253,8 @@ impl Engine {
         self.drain();
     }
 
-    fn attach(&mut self, plan: Arc<Plan>, saved: SavedState) {
+    fn attach(&mut self, plan: Arc<Plan>, mut saved: SavedState) {
+        saved.statement.refit(&plan);
         let (number, commons) = (self.statements.len(), &mut self.commons);
         commons.outbox.add_statement(&plan, saved.rows_out);
         commons.alarms.add_statement(plan.priority);
@@ -307,8 +300,8 @@ impl Engine {
         }
         plan.name.iter().for_each(|name| self.named.entry(name.clone()).or_default().push(number));
         self.diagnosers.extend(plan.model().map(|_| number));
-        let model = plan.form().map_or(&plan, |form| self.forms.entry(form).or_insert_with(|| plan.clone())).clone();
-        let mut statement = Statement::new(plan, model, self.modules.len() - 1, saved.statement);
+        let shared = plan.form().map_or(&plan, |form| self.forms.entry(form).or_insert_with(|| plan.clone())).clone();
+        let mut statement = Statement::new(plan, shared, self.modules.len() - 1, saved.statement);
         statement.is_elsewhere = self.sharing.is_elsewhere(number);
         self.statements.push(statement);
     }

@@ -8,13 +8,13 @@ use smallvec::SmallVec;
 use super::Engine;
 use super::commons::{Commons, Cx, Partition, Work};
 use super::delta::Delta;
-use super::instance::Cause;
+use super::instance::{Cause, Instance};
 use super::outbox::Kind;
 use super::routing::{Hit, Routes};
 use super::statement::Statement;
 use crate::expr::{Input, Row, Value};
 use crate::plan::catalog::StoreKind;
-use crate::plan::model::{Assignment, Body, InsertTarget};
+use crate::plan::model::{Assignment, Body, InsertTarget, Plan};
 
 /// An event with its stream and, if it is still in a batch of that very type, which input that is.
 #[derive(Clone, Copy)]
@@ -103,7 +103,7 @@ impl Engine {
     }
 
     fn give(&mut self, number: usize, ports: &[u32], event: Event<'_>) {
-        let Statement { model: plan, state, .. } = &mut self.statements[number];
+        let Statement { shared_plan: plan, state, .. } = &mut self.statements[number];
         state.events_in += 1;
         match (&plan.body, event.data) {
             _ if plan.context.is_some() => self.give_to_partitions(number, ports, event.data),
@@ -337,31 +337,38 @@ impl Engine {
     /// A model's tables have changed, and all that the event which changed them set off is done.
     fn review_diagnoses(&mut self, model: usize) {
         for number in self.diagnosers.clone() {
-            let statement = &mut self.statements[number];
-            let (Body::Select(select), true) = (&statement.plan.body, statement.plan.model() == Some(model)) else {
-                continue;
-            };
-            for partition in statement.partitions() {
-                let Some(instance) = statement.state.instances.get_mut(partition.slot) else { continue };
-                instance.with_state(&statement.plan, number, &mut self.commons, |state, cx| state.on_model(select, cx));
-                let deadline = instance.deadline(&statement.plan, &self.commons);
-                self.commons.alarms.set(number, partition, deadline);
-            }
+            let plan = self.statements[number].plan.clone();
+            let (Body::Select(select), true) = (&plan.body, plan.model() == Some(model)) else { continue };
+            self.in_partitions(number, None, |instance, plan, commons| {
+                instance.with_state(plan, number, commons, |state, cx| state.on_model(select, cx))
+            });
             self.supervise(number);
             self.limit_runs(number, "its diagnoses change its model without end");
         }
     }
 
     fn tell_watchers(&mut self, variable: usize, changed_in: Partition) {
-        let everywhere = self.commons.catalog.variables[variable].context.is_none();
+        let only = self.commons.catalog.variables[variable].context.map(|_| changed_in);
         for number in self.commons.watchers[variable].clone() {
-            let statement = &mut self.statements[number];
-            for partition in if everywhere { statement.partitions() } else { vec![changed_in] } {
-                let Some(instance) = statement.state.instances.get_mut(partition.slot) else { continue };
-                instance.on_variable(variable, &statement.plan, number, &mut self.commons);
-                let deadline = instance.deadline(&statement.plan, &self.commons);
-                self.commons.alarms.set(number, instance.partition, deadline);
-            }
+            self.in_partitions(number, only, |instance, plan, commons| {
+                instance.on_variable(variable, plan, number, commons)
+            });
+        }
+    }
+
+    /// Acts on a statement in one partition or in all, and sets the alarms that may have moved.
+    fn in_partitions(
+        &mut self,
+        number: usize,
+        only: Option<Partition>,
+        act: impl Fn(&mut Instance, &Plan, &mut Commons),
+    ) {
+        let statement = &mut self.statements[number];
+        for partition in only.map_or_else(|| statement.partitions(), |partition| vec![partition]) {
+            let Some(instance) = statement.state.instances.get_mut(partition.slot) else { continue };
+            act(instance, &statement.plan, &mut self.commons);
+            let deadline = instance.deadline(&statement.plan, &self.commons);
+            self.commons.alarms.set(number, instance.partition, deadline);
         }
     }
 }

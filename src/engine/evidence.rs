@@ -20,12 +20,12 @@ pub(super) struct Witnessed {
 
 /// The evidence of a set of rows that come and go. Each entry has the number of times that they hold it.
 #[derive(Default, Serialize, Deserialize)]
-pub(super) struct Witnesses(BTreeMap<i64, (Value, u64)>);
+pub(super) struct Witnesses(BTreeMap<(i64, i64), (Value, u64)>);
 
 impl Witnesses {
     pub fn change(&mut self, plan: Gathering, rows: &[Value], entering: bool) {
         for entry in evidence::lists(rows).flat_map(|list| &list[..]) {
-            match (self.0.entry(evidence::serial(entry)), entering) {
+            match (self.0.entry(evidence::key(entry)), entering) {
                 (held, true) => held.or_insert_with(|| (entry.clone(), 0)).1 += 1,
                 (Entry::Occupied(mut held), false) if held.get().1 > 1 => held.get_mut().1 -= 1,
                 (Entry::Occupied(held), false) => _ = held.remove(),

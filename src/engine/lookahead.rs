@@ -10,7 +10,7 @@ use super::statement::Statement;
 use super::window::WindowState;
 use crate::expr::arrays::Columns;
 use crate::expr::{Expr, Field, Input, Value};
-use crate::plan::model::{Body, Origin, Plan, Window};
+use crate::plan::model::{Body, Feed, Origin, Plan, Projection, Select, Window};
 
 /// How many hits are prepared for at once.
 pub(super) const AHEAD: usize = 32;
@@ -31,41 +31,48 @@ pub(super) struct Footprint {
 }
 
 impl Footprint {
-    pub fn of(plan: &Plan, is_own_model: bool) -> Footprint {
+    pub fn of(plan: &Plan, runs_own_plan: bool) -> Footprint {
         let (Body::Select(select), [feed], None) = (&plan.body, &plan.feeds[..], plan.context) else {
             let is_partitioned = plan.context.is_some() && plan.ports.iter().any(|port| !port.partition_key.is_empty());
             return Footprint { is_partitioned, ..Footprint::default() };
         };
         let Some(projection) = plan.projections.get(feed.projection) else { return Footprint::default() };
-        let (results, groupings) = (&select.results, &select.results.aggregation.groupings);
-        let mut lines = Vec::from_iter(prefetch::lines(plan).chain(prefetch::lines(&**select)));
-        lines.extend(prefetch::lines(feed).chain(prefetch::lines(projection)).chain(prefetch::lines(&groupings[..])));
-        lines.extend(prefetch::lines(&results.aggregation.slots[..]));
-        lines.extend(groupings.iter().flat_map(|grouping| prefetch::lines(&grouping.aggregates[..])));
-        lines.extend(select.summary.iter().flat_map(|summary| prefetch::lines(&summary.kept[..])));
-        for expr in projection.slots.iter().chain(&select.condition).chain(&results.having) {
-            expr.visit(&mut |part| lines.extend(prefetch::lines(part)));
-        }
-        lines.sort_unstable();
-        lines.dedup();
-        lines.truncate(if is_own_model { MOST_LINES } else { 0 });
         let keys = match (&select.recognize, &feed.window) {
             (Some(recognize), _) => Some(&recognize.partition_by),
             (_, Some(Window::Grouped(keys, ..))) => Some(keys),
-            _ => groupings.first().map(|first| &first.keys),
+            _ => select.results.aggregation.groupings.first().map(|first| &first.keys),
         };
         let key = match (keys.map(Vec::as_slice), &feed.origin) {
-            (Some([Expr::Slot(0, slot)]), Origin::Events) if let Expr::Input(field) = &projection.slots[*slot] => {
+            (Some([Expr::Slot(0, slot)]), Origin::Events)
+                if let Some(Expr::Input(field)) = projection.slots.get(*slot) =>
+            {
                 Some(field.clone()).filter(|field| !field.is_dynamic())
             }
             _ => None,
         };
+        let lines = if runs_own_plan { lines_of(plan, select, feed, projection) } else { Vec::new() };
         Footprint { plan: lines.into(), key, is_partitioned: false }
     }
 
     pub fn has_key(&self) -> bool {
         self.key.is_some() || self.is_partitioned
     }
+}
+
+fn lines_of(plan: &Plan, select: &Select, feed: &Feed, projection: &Projection) -> Vec<usize> {
+    let (results, groupings) = (&select.results, &select.results.aggregation.groupings);
+    let mut lines = Vec::from_iter(prefetch::lines(plan).chain(prefetch::lines(select)));
+    lines.extend(prefetch::lines(feed).chain(prefetch::lines(projection)).chain(prefetch::lines(&groupings[..])));
+    lines.extend(prefetch::lines(&results.aggregation.slots[..]));
+    lines.extend(groupings.iter().flat_map(|grouping| prefetch::lines(&grouping.aggregates[..])));
+    lines.extend(select.summary.iter().flat_map(|summary| prefetch::lines(&summary.kept[..])));
+    for expr in projection.slots.iter().chain(&select.condition).chain(&results.having) {
+        expr.visit(&mut |part| lines.extend(prefetch::lines(part)));
+    }
+    lines.sort_unstable();
+    lines.dedup();
+    lines.truncate(MOST_LINES);
+    lines
 }
 
 impl Engine {

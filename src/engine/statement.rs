@@ -17,7 +17,7 @@ use crate::plan::model::{Body, Plan};
 pub(super) struct Statement {
     pub plan: Arc<Plan>,
     /// The plan by which it takes events. Statements that differ only in their ports share one, which stays in the cache.
-    pub model: Arc<Plan>,
+    pub shared_plan: Arc<Plan>,
     pub module: usize,
     pub state: StatementState,
     /// In a context: for each port, the partitions by the key that an event must have to concern them.
@@ -34,18 +34,30 @@ pub(super) struct StatementState {
     pub instances: Partitioned<Instance>,
     pub events_in: u64,
     pub is_off: bool,
+    /// Whether it has the shape that a traced plan gives.
+    pub is_traced: bool,
     /// The count of events at which its state is next weighed.
     pub next_weighing: u64,
     pub suspended: Option<String>,
 }
 
+impl StatementState {
+    /// State may come from a plan that differs from this one in being traced.
+    pub fn refit(&mut self, plan: &Plan) {
+        let was_traced = std::mem::replace(&mut self.is_traced, plan.traced.is_some());
+        if let (Body::Select(select), true) = (&plan.body, was_traced != self.is_traced) {
+            self.instances.values_mut().for_each(|instance| instance.select.refit(select));
+        }
+    }
+}
+
 impl Statement {
-    pub fn new(plan: Arc<Plan>, model: Arc<Plan>, module: usize, state: StatementState) -> Statement {
+    pub fn new(plan: Arc<Plan>, shared_plan: Arc<Plan>, module: usize, state: StatementState) -> Statement {
         let partitions = plan.ports.iter().filter(|_| plan.context.is_some()).map(|_| Chains::default()).collect();
         let mut statement = Statement {
-            footprint: Footprint::of(&plan, Arc::ptr_eq(&plan, &model)),
+            footprint: Footprint::of(&plan, Arc::ptr_eq(&plan, &shared_plan)),
             plan,
-            model,
+            shared_plan,
             module,
             state,
             partitions,

@@ -10,13 +10,15 @@ use super::{EventType, Row, Type, Value};
 /// The column that shows it.
 pub(crate) const COLUMN: &str = "evidence";
 
-/// The evidence of an outside event is itself. `serial` orders events, and tells equal ones apart.
+/// The evidence of an outside event is itself. `serial` orders those of one instant, and tells equal ones apart.
 pub(crate) fn of_event(serial: i64, time: i64, event: Value) -> Value {
     Value::Evidence(Row::bare([Value::List(Row::bare([serial.into(), time.into(), event]))]))
 }
 
-pub(crate) fn serial(entry: &Value) -> i64 {
-    entry.as_list().and_then(|entry| entry.first()?.as_long()).unwrap_or_default()
+/// What orders an entry, and identifies it. The time comes first, since a warm deployment brings in entries that
+/// another engine has numbered.
+pub(crate) fn key(entry: &Value) -> (i64, i64) {
+    if let Some(&[Value::Long(serial), Value::Long(time), _]) = entry.as_list() { (time, serial) } else { (0, 0) }
 }
 
 /// The lists of entries in these values, each of which may be evidence, a row, or a list of either.
@@ -36,9 +38,9 @@ pub(crate) fn newest<'a>(sources: impl IntoIterator<Item = &'a Value>, limit: us
         [] => Value::Null,
         [only] if only.len() <= limit => Value::Evidence(only.clone()),
         _ => {
-            let mut entries = Vec::from_iter(lists.iter().flat_map(|list| &list[..]).map(|it| (serial(it), it)));
-            entries.sort_by_key(|&(serial, _)| serial);
-            entries.dedup_by_key(|&mut (serial, _)| serial);
+            let mut entries = Vec::from_iter(lists.iter().flat_map(|list| &list[..]).map(|it| (key(it), it)));
+            entries.sort_by_key(|&(key, _)| key);
+            entries.dedup_by_key(|&mut (key, _)| key);
             let kept = &entries[entries.len().saturating_sub(limit)..];
             Value::Evidence(Row::bare(kept.iter().map(|&(_, entry)| entry.clone())))
         }

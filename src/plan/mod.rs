@@ -16,6 +16,7 @@ mod insert;
 mod join;
 mod lookup;
 pub(crate) mod model;
+mod partition;
 mod pattern;
 mod precedence;
 mod rate;
@@ -82,7 +83,8 @@ fn check_switch(plan: &Plan, catalog: &Catalog) -> Result<()> {
             Err(problem.suggest(&statement.text, catalog.switchable.iter().map(|name| &**name)))
         }
         _ if plan.starts_off && !(plan.is_switchable() && plan.name.is_some()) => {
-            Err(Problem::new(plan.span, "@Off is for a statement that has a @name and declares nothing"))
+            let rule = "@Off is for a statement that has a @name, declares nothing, and counts no window into a table";
+            Err(Problem::new(plan.span, rule))
         }
         _ => Ok(()),
     }

@@ -132,3 +132,16 @@ fn recovery_needs_none_of_the_journal_that_warmed_it() {
     assert!(warmed > 1);
     assert_eq!(field(&server.alerts("count"), "n"), json!([warmed + 1]));
 }
+
+#[test]
+fn a_warmed_alert_has_past_events_as_evidence_and_what_feeds_it_keeps_its_state() {
+    let folder = Folder::with(&[]);
+    let server = Server::start(&folder);
+    server.deploy("types", &format!("{TYPES} insert into Total select sum(n) as n from E#time(1 hour);"));
+    server.send("E", r#"[{"n":1},{"n":2}]"#);
+    warm(&server, 201, "@name('out') @Evidence select window(n) as totals from Total#length(3);");
+    server.send("E", r#"{"n":4}"#);
+    let event = server.alerts("out")[0]["event"].take();
+    assert_eq!(event["totals"], json!([1, 3, 7]));
+    assert_eq!(field(event["evidence"].as_array().unwrap(), "n"), json!([1, 2, 4]));
+}

@@ -65,6 +65,7 @@ impl Engine {
                 }
             });
         }
+        self.commons.witnessed.count.update(|own| own.max(donor.commons.witnessed.count.get()));
         self.install(blueprint, states);
         self.commons.changed_models.extend(0..self.commons.models.len());
         self.commons.muted = true;
