@@ -4,15 +4,15 @@ use serde_json::json;
 
 use crate::support::*;
 
-fn pack(name: &str, sample: &str) -> Vec<String> {
+fn pack(name: &str, sample: &str) -> Vec<serde_json::Value> {
     let folder = Folder::with(&[("rules.epl", &std::fs::read_to_string(repository(name)).unwrap())]);
-    without_ids(&folder.espial("run rules.epl --year 2025", std::fs::read(repository(sample)).unwrap()).alerts())
+    folder.espial("run rules.epl --year 2025", std::fs::read(repository(sample)).unwrap()).alerts()
 }
 
 #[test]
 fn the_ssh_pack_finds_brute_force() {
     assert_eq!(
-        pack("queries/ssh.epl", "queries/samples/auth.log"),
+        without_ids(&pack("queries/ssh.epl", "queries/samples/auth.log")),
         [
             r#""2025-03-04T10:15:15.000Z" "ssh_brute_force" "insert" {"host":"web1","src":"203.0.113.7","failures":5}"#,
             r#""2025-03-04T10:31:20.000Z" "ssh_brute_force" "insert" {"host":"db1","src":"198.51.100.23","failures":6}"#,
@@ -23,8 +23,14 @@ fn the_ssh_pack_finds_brute_force() {
 
 #[test]
 fn the_links_pack_finds_links_that_stay_down() {
+    let mut alerts = pack("queries/links.epl", "queries/samples/cisco.log");
+    let log = std::fs::read_to_string(repository("queries/samples/cisco.log")).unwrap();
+    for (alert, line) in alerts.iter_mut().zip([1, 9]) {
+        let evidence = alert["event"].as_object_mut().unwrap().shift_remove("evidence").unwrap();
+        assert_eq!(field(evidence.as_array().unwrap(), "raw"), json!([log.lines().nth(line)]));
+    }
     assert_eq!(
-        pack("queries/links.epl", "queries/samples/cisco.log"),
+        without_ids(&alerts),
         [
             r#""2025-03-04T10:15:16.250Z" "link_down" "insert" {"host":"core1","iface":"GigabitEthernet0/1"}"#,
             r#""2025-03-04T10:17:45.500Z" "link_down" "insert" {"host":"pe1","iface":"TenGigE0/1/0/2"}"#,
