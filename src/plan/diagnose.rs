@@ -12,6 +12,10 @@ use crate::epl::ast::{self, Call, ExprKind};
 use crate::epl::{Problem, Result, refuse};
 use crate::expr::{EventType, Expr, Type, Value};
 
+/// With the other weights at their defaults, a lone symptom then names only a problem that has at most one more.
+/// A written `distance` starts from 0 instead, which is the cost in the literature.
+const FAULT_WITHOUT_SCORE: f64 = 8.0;
+
 impl Planner<'_> {
     /// Also gives the type of its rows.
     pub(super) fn diagnose(&mut self, clause: &ast::Diagnose, scope: &Scope) -> Result<(Diagnose, Arc<EventType>)> {
@@ -61,7 +65,10 @@ impl Planner<'_> {
         let by_likelihood = call.is_some_and(|call| call.name.is("likelihood"));
         let known = Diagnose::weights(by_likelihood);
         let mut weights = known.map(|(_, default)| Expr::Const(Value::Double(default)));
-        let Some(call) = call else { return Ok((by_likelihood, weights)) };
+        let Some(call) = call else {
+            weights[2] = Expr::constant(FAULT_WITHOUT_SCORE);
+            return Ok((by_likelihood, weights));
+        };
         if !by_likelihood && !call.name.is("distance") {
             let problem = Problem::new(call.name.span, "a score is `distance` or `likelihood`");
             return Err(problem.suggest(&call.name.text, ["distance", "likelihood"]));
@@ -70,6 +77,9 @@ impl Planner<'_> {
         let is_known = |arg: &&ast::Expr| matches!(&arg.kind, ExprKind::Named(name, _) if names.iter().any(|known| name.is(known)));
         if let Some(stray) = call.args.iter().find(|arg| !is_known(arg)) {
             refuse!(stray.span, "`{}` takes `{}:`", call.name, names.join(":`, `"));
+        }
+        if call.args.len() > names.iter().filter(|name| named(call, name).is_some()).count() {
+            refuse!(call.name.span, "`{}` takes each argument once", call.name);
         }
         for (weight, written) in
             weights.iter_mut().zip(names).filter_map(|(weight, name)| Some((weight, named(call, name)?)))

@@ -71,7 +71,7 @@ fn holds(window: &Window) -> (String, bool) {
 
 impl Pattern {
     /// Whether a node can be true more than once.
-    fn repeats(&self, node: usize) -> bool {
+    pub(super) fn repeats(&self, node: usize) -> bool {
         match &self.nodes[node] {
             Node::Wait(wait) => wait.stays,
             Node::Every { .. } => true,

@@ -93,7 +93,15 @@ fn check_pairing(pattern: &Pattern, span: crate::epl::Span) -> Result<()> {
         Node::Sequence(steps) => &pattern.nodes[steps[0].0 + 1..=steps[steps.len() - 1].0],
         _ => &[],
     });
+    // `and` pairs each match of one part with all those of the others, whatever the pairing.
+    let pairs_all = |node: &Node| {
+        matches!(node, Node::And(parts) if parts.iter().any(|&part| pattern.repeats(part))
+            && parts.iter().filter(|&&part| !matches!(pattern.nodes[part], Node::Not(_))).count() > 1)
+    };
     match pattern.pairing {
+        Pairing::Chronicle | Pairing::Recent if pattern.nodes.iter().any(pairs_all) => {
+            refuse!(span, "@Chronicle and @Recent pair the steps of `->`, so a part of `and` cannot have `every`")
+        }
         Pairing::Chronicle
             if later_steps.any(|node| matches!(node, Node::Every { .. } | Node::Wait(Wait { stays: true, .. }))) =>
         {
@@ -115,7 +123,10 @@ impl Planner<'_> {
         pattern: &ast::Pattern,
     ) -> Result<(Pattern, Place)> {
         let mut draft = Draft::default();
-        for Annotation { name, .. } in annotations {
+        for Annotation { name, values } in annotations {
+            if (name.is("Chronicle") || name.is("Recent")) && !values.is_empty() {
+                refuse!(name.span, "@{name} takes no arguments");
+            }
             match name.lower().as_str() {
                 "suppressoverlappingmatches" => draft.pattern.suppress_overlapping = true,
                 "discardpartialsonmatch" => draft.pattern.discard_partials = true,

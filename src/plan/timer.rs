@@ -41,8 +41,8 @@ impl Planner<'_> {
     pub(super) fn deadline(&mut self, period: &ast::Expr, inclusive: bool, scope: &Scope) -> Result<Timer> {
         let mut period = self.duration(period, scope)?;
         if inclusive {
-            period.millis =
-                Expr::Arithmetic(ast::Arithmetic::Add, [period.millis, Expr::constant(1_i64)].into()).folded();
+            let later = Function::new("a millisecond later", |args| Some(args[0].as_long()?.saturating_add(1).into()));
+            period.millis = later.of(vec![period.millis]);
         }
         Ok(Timer::After(period))
     }

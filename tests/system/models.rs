@@ -36,7 +36,7 @@ fn a_model_of_classes_shows_its_objects_and_the_diagnoses_that_stand() {
         "edges": [edge("p1"), edge("p2")],
         "truncated": false,
         "diagnoses": [
-            {"statement": "why", "node": "r", "problem": "Down", "cost": 1.0, "certainty": 0.5, "rank": 1, "tied": false,
+            {"statement": "why", "node": "r", "problem": "Down", "cost": 9.0, "certainty": 0.5, "rank": 1, "tied": false,
              "matched": symptoms("p1", "Dark"), "missing": symptoms("p2", "Dark"), "unexplained": []},
             {"statement": "why", "node": null, "problem": null, "cost": 10.0, "certainty": null, "rank": 1,
              "tied": false, "matched": [], "missing": [], "unexplained": symptoms("z", "Hot")},

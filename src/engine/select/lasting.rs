@@ -45,7 +45,9 @@ impl Lasting {
         change: &Delta,
         cx: &mut Cx<'_>,
     ) -> Output {
-        let (mut output, per_event) = (Output::default(), select.results.kind.is_per_event());
+        // With no aggregate, nothing else would show that a group's events have left.
+        let per_event = select.results.kind.is_per_event() || select.results.aggregation.slots.is_empty();
+        let mut output = Output::default();
         let due = period.eval(&cx.env()).map_or(NEVER, |period| period.after(cx.now()));
         process(select, groups, change, cx, |moment, maker, streams, group| {
             let key = || select.results.aggregation.key(0, &maker.env.on(streams));

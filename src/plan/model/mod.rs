@@ -50,7 +50,13 @@ pub(crate) struct Plan {
 
 impl Plan {
     pub fn is_switchable(&self) -> bool {
-        matches!(self.body, Body::Select(_) | Body::Columnar(..) | Body::Trigger(_) | Body::Rewrite { .. })
+        match &self.body {
+            // The events in its windows would count in the table for ever.
+            Body::Select(select) if select.results.into_table.is_some() => {
+                self.feeds.iter().all(|feed| feed.window.is_none() && !matches!(feed.origin, Origin::Changes(_)))
+            }
+            body => matches!(body, Body::Select(_) | Body::Columnar(..) | Body::Trigger(_) | Body::Rewrite { .. }),
+        }
     }
 
     /// The model that it diagnoses by.
