@@ -9,7 +9,7 @@ use crate::epl::{Problem, Result, Span, refuse};
 use crate::expr::calendar::parse_iso;
 use crate::expr::crontab::{Choice, Crontab};
 use crate::expr::schedule::Schedule;
-use crate::expr::{Env, Expr, Function, Nowhere, Type, Value};
+use crate::expr::{Env, Function, Nowhere, Type, Value};
 
 /// A timer's arguments, and whether the word `inclusive` follows them.
 pub(super) fn without_inclusive(args: &[ast::Expr]) -> (&[ast::Expr], bool) {

@@ -250,6 +250,7 @@ impl Walk<'_, '_> {
             let held = match capture {
                 _ if !plan.contained.is_empty() => Term::Unknown,
                 Capture::Whole => arrived.input.clone(),
+                Capture::Evidence => Term::Unknown,
                 Capture::Projected(layout) => tracer.project(&tracer.plan.projections[layout], &arrived)?,
             };
             scope.set(tag, held);
