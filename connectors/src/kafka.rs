@@ -139,8 +139,8 @@ impl Context {
 
     fn explain(&self, error: &KafkaError) -> String {
         match self.last_fault.lock().ok().and_then(|mut last| last.take()) {
-            Some(fault) => format!("{error}: {fault}"),
-            None => error.to_string(),
+            Some(fault) if !error.to_string().contains(&fault) => format!("{error}: {fault}"),
+            _ => error.to_string(),
         }
     }
 }

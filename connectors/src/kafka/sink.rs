@@ -48,7 +48,9 @@ impl KafkaSink {
         let mut config = self.cluster.consumer_config(&self.identity);
         config.set("group.id", &self.identity).set("isolation.level", "read_committed");
         let consumer: BaseConsumer<Context> = config.create_with_context(Context::default())?;
-        let committed = consumer.committed_offsets(self.position(Offset::Invalid)?, PATIENCE)?;
+        let group = consumer.group_metadata().ok_or(KafkaError::Canceled)?;
+        let committed = consumer.committed_offsets(self.position(Offset::Invalid)?, PATIENCE / 2);
+        let committed = committed.inspect_err(|_| drop(mark_offsets(producer, &group)))?;
         let mut last = None;
         for entry in committed.elements() {
             entry.error()?;
@@ -56,7 +58,7 @@ impl KafkaSink {
                 last = u64::try_from(number).ok();
             }
         }
-        Ok((consumer.group_metadata().ok_or(KafkaError::Canceled)?, last))
+        Ok((group, last))
     }
 
     fn transact(
@@ -79,6 +81,15 @@ impl KafkaSink {
     fn key(&self, alert: &Alert<'_>) -> Result<String, Failure> {
         self.key.as_ref().map_or_else(|| Ok(alert.statement.to_owned()), |key| Ok(key.fill(&alert.parse()?)))
     }
+}
+
+/// Does for the group's offsets what `Transactor::mark` does for a partition, by way of an offset that is not used.
+fn mark_offsets(producer: &BaseProducer<Context>, group: &ConsumerGroupMetadata) -> KafkaResult<()> {
+    let mut unused = TopicPartitionList::new();
+    unused.add_partition_offset("__consumer_offsets", 0, Offset::Offset(0))?;
+    producer.begin_transaction()?;
+    producer.send_offsets_to_transaction(&unused, group, PATIENCE)?;
+    producer.commit_transaction(PATIENCE)
 }
 
 /// Waits while the client's queue is full.

@@ -49,12 +49,18 @@ impl Tail {
         opened.map(|consumer| Tail { consumer, topic: topic.to_owned() }).map_err(|error| error.to_string())
     }
 
+    /// Gives none for a blank record too.
     pub fn next(&self, wait: Duration) -> Option<Record> {
         // The client recovers by itself, and those who write report the outage.
         let record =
             self.consumer.poll(wait)?.inspect_err(|error| tracing::debug!("`{}`: {error}", self.topic)).ok()?;
         let [key, value] = [record.key(), record.payload()].map(|bytes| bytes.unwrap_or_default().to_vec());
-        Some(Record { partition: record.partition() as usize, offset: record.offset(), key, value })
+        (!value.is_empty()).then(|| Record {
+            partition: record.partition() as usize,
+            offset: record.offset(),
+            key,
+            value,
+        })
     }
 
     /// Whether all before an offset has been read.

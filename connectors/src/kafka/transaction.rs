@@ -61,17 +61,28 @@ impl Transactor {
         }
     }
 
+    /// Commits a blank record to each of these partitions, which no `Tail` passes on.
+    ///
+    /// A broker of Kafka 4.3 or 4.4.0 that restarts during a commit can forget to mark it in the partitions, and their
+    /// readers then wait for ever (KAFKA-20734). The marks of this commit serve for that one too.
+    pub fn mark<'a>(&self, partitions: impl IntoIterator<Item = (&'a str, usize)>) -> Result<(), String> {
+        let blank = |(topic, partition)| Outgoing { topic, partition, key: "blank", value: &[] };
+        self.commit(&Vec::from_iter(partitions.into_iter().map(blank)), None)
+    }
+
     fn transact(&self, records: &[Outgoing<'_>], consumed: Option<&Consumed<'_>>) -> KafkaResult<()> {
         self.0.begin_transaction()?;
-        for Outgoing { topic, partition, key, value } in records {
-            send(&self.0, BaseRecord::to(topic).partition(*partition as i32).key(*key).payload(*value))?;
-        }
+        // These go first, so that an outage is met before any partition is touched. An abort there would take with it
+        // an earlier commit that the broker forgot to mark.
         if let Some(Consumed { group, partition, offsets }) = consumed.filter(|it| !it.offsets.is_empty()) {
             let mut list = TopicPartitionList::new();
             for (topic, offset) in offsets {
                 list.add_partition_offset(topic, *partition as i32, Offset::Offset(*offset))?;
             }
             self.0.send_offsets_to_transaction(&list, &group.metadata().ok_or(KafkaError::Canceled)?, PATIENCE)?;
+        }
+        for Outgoing { topic, partition, key, value } in records {
+            send(&self.0, BaseRecord::to(topic).partition(*partition as i32).key(*key).payload(*value))?;
         }
         settle(&self.0);
         self.0.commit_transaction(PATIENCE)

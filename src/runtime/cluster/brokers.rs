@@ -1,6 +1,6 @@
 //! The cluster's own topics, and the envelope of the JSON records in them.
 
-use espial_connectors::kafka::{Cluster, Topics};
+use espial_connectors::kafka::{Cluster, Slice, Topics};
 use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
 
@@ -34,6 +34,12 @@ impl Brokers {
         let kept = [("cleanup.policy", "delete"), ("retention.ms", &age), ("retention.bytes", &size)];
         brokers.topics.ensure(&brokers.alerts, 1, &kept)?;
         Ok(brokers)
+    }
+
+    /// All that one partition's transactions can write to.
+    pub fn reach(&self, Slice { partition, of }: Slice) -> impl Iterator<Item = (&str, usize)> {
+        let rekeyed = (0..of).map(|each| (&*self.rekeyed, each));
+        [(&*self.partitions, partition), (&self.alerts, 0)].into_iter().chain(rekeyed)
     }
 
     pub fn divide_into(&self, count: usize) -> Result<(), String> {

@@ -2,7 +2,7 @@
 
 use std::collections::BTreeMap;
 use std::sync::Arc;
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use espial_connectors::kafka::{Assignment, Group, Slice};
 use tokio::sync::{mpsc, oneshot, watch};
@@ -13,6 +13,7 @@ use crate::runtime::ENGINE_STACK;
 
 /// How long the group is kept waiting for last commits. Without them, a successor only has more to read again.
 const HAND_OVER: Duration = Duration::from_secs(10);
+const LAST_DELIVERY: Duration = Duration::from_secs(3);
 const POLL: Duration = Duration::from_millis(250);
 
 pub(super) struct Hand {
@@ -93,11 +94,19 @@ impl Node {
             tracing::info!("{} partition {number}", if order == Order::Abandon { "lost" } else { "handing over" });
             hand.order.send_replace(order);
         }
+        self.staff_sinks().await;
+        if order == Order::HandOver && numbers.contains(&0) {
+            // Sinks that have saved their positions repeat nothing on the next node.
+            let started = Instant::now();
+            while !self.sinks.lock().await.is_quiet() && started.elapsed() < LAST_DELIVERY {
+                tokio::time::sleep(Duration::from_millis(10)).await;
+            }
+        }
         let ended = async {
             for (_, mut hand) in leaving.into_iter().filter(|_| order == Order::HandOver) {
                 while hand.fault.changed().await.is_ok() {}
             }
         };
-        tokio::join!(tokio::time::timeout(HAND_OVER, ended), self.staff_sinks()).0.ok();
+        tokio::time::timeout(HAND_OVER, ended).await.ok();
     }
 }

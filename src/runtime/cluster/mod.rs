@@ -216,11 +216,12 @@ impl Node {
     /// The sinks run where the first partition does.
     async fn staff_sinks(&self) {
         let mut sinks = self.sinks.lock().await;
-        if !self.crew.lock().await.contains_key(&0) {
-            return sinks.recall(|_| true).await;
+        let (is_first, brief) = (self.crew.lock().await.contains_key(&0), self.brief());
+        let is_wanted = |name: &String| is_first && brief.registry.sinks.contains_key(name);
+        sinks.names().iter().filter(|name| !is_wanted(name)).for_each(|name| sinks.stop(name));
+        if !is_first {
+            return;
         }
-        let brief = self.brief();
-        sinks.names().iter().filter(|name| !brief.registry.sinks.contains_key(*name)).for_each(|name| sinks.stop(name));
         for (name, shared) in &brief.registry.sinks {
             match brief.sink(name) {
                 Ok(settings) => sinks.start(name, settings, shared.origin.clone(), shared.since),

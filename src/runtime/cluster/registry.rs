@@ -130,7 +130,7 @@ impl Brokers {
         edit: &mut impl FnMut(&mut Registry) -> Result<T, Refusal>,
     ) -> Result<(Registry, T), Refusal> {
         let transactor = Transactor::open(&self.kafka, &self.registry).map_err(Refusal::Unavailable)?;
-        let before = self.read_registry()?;
+        let before = self.read_registry().inspect_err(|_| drop(transactor.mark([(&*self.registry, 0)])))?;
         let mut registry = before.clone().unwrap_or_else(Registry::new);
         let outcome = edit(&mut registry)?;
         if before.as_ref() != Some(&registry) {

@@ -91,6 +91,7 @@ impl<'a> Worker<'a> {
         let (Common { brokers, objects, .. }, slice) = (&*post.common, post.slice);
         let (partition, opened) = (slice.partition, Instant::now());
         let transactor = Transactor::open(&brokers.kafka, &format!("{}-{partition}", brokers.partitions))?;
+        transactor.mark(brokers.reach(slice))?;
         let last = brokers.topics.last_value(&brokers.partitions, partition)?;
         let last: Option<Status> = last.map(|value| brokers::decode(&brokers.partitions, &value)).transpose()?;
         let (resumed, status) = (last.as_ref().map(|status| status.written), last.unwrap_or_default());
@@ -269,7 +270,12 @@ impl<'a> Worker<'a> {
         let lanes = status.sources.values().flat_map(|reading| &reading.offsets);
         let offsets: BTreeMap<_, _> =
             lanes.filter_map(|(lane, offset)| Some((lane.rsplit_once('/')?.0, *offset))).collect();
+        let sent = Instant::now();
         self.transactor.commit(&records, Some(&Consumed { group, partition: *partition, offsets }))?;
+        // A broker may have restarted.
+        if sent.elapsed() > HEARTBEAT {
+            self.transactor.mark(brokers.reach(self.post.slice))?;
+        }
         self.engines.snapshots.sweep();
         self.post.note(None);
         self.committed = (status, began);

@@ -97,6 +97,11 @@ impl Couriers {
         }
     }
 
+    /// Whether all that were stopped have ended.
+    pub fn is_quiet(&self) -> bool {
+        self.removed.values().all(Courier::has_ended)
+    }
+
     /// Stops the chosen sinks after the delivery that each is in.
     pub fn recall(&mut self, is_chosen: fn(&SinkSettings) -> bool) -> impl Future<Output = ()> + use<> {
         let chosen = Vec::from_iter(self.running.extract_if(.., |_, sink| is_chosen(&sink.settings)));
