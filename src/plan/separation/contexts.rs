@@ -17,7 +17,8 @@ impl<'a> Tracer<'a> {
             if let Some(start) = &level.start {
                 self.start(level, start, Owner::Edge { level: number, end: false }, &mut scope)?;
             }
-            if scope.home != Home::Everywhere {
+            // Even partitions that time opens are counted from each engine's own start.
+            if scope.home != Home::Everywhere || level.start.is_some() || level.end.is_some() {
                 scope.set(level.base + Level::ID, Term::Serial);
             }
             self.reads(level.distinct.iter().flatten().chain(level.end_time.iter().flat_map(of_timer)), &scope)?;

@@ -33,8 +33,9 @@ impl Tracer<'_> {
                 return Err(self.mixes(home, "`prev` and its kin look at the events of all keys", Some(fix), &[]));
             }
             Expr::Context(_) | Expr::Stream(_) if matches!(scope.term(expr), Term::Serial) => {
-                let (home, fix) = (self.first_home().unwrap_or_default(), "tell partitions apart by their key");
-                return Err(self.mixes(home, "`context.id` counts the partitions of all keys", Some(fix), &[]));
+                let (home, fix) =
+                    (self.first_home().unwrap_or_default(), "tell partitions apart by their key or their start");
+                return Err(self.mixes(home, "each engine counts `context.id` for itself", Some(fix), &[]));
             }
             _ => {}
         }

@@ -131,23 +131,17 @@ impl Stages {
         for &node in &links.outputs[number] {
             let Some(&stage) = self.of_node.get(&node) else { continue };
             let elsewhere = own.filter(|&own| own != stage);
-            match (node, elsewhere) {
-                (Node::Stream(stream), _) if self.crossings.contains_key(&stream) => {
-                    if plan.rekey.is_none() && (stage == Stage::Rekeyed || elsewhere.is_some()) {
-                        return Err(self.disagreement(links, plan, stream));
-                    }
+            if let Node::Stream(stream) = node
+                && self.crossings.contains_key(&stream)
+            {
+                if plan.rekey.is_none() && (stage == Stage::Rekeyed || elsewhere.is_some()) {
+                    return Err(self.disagreement(links, plan, stream));
                 }
-                (_, Some(own)) => {
-                    let (name, [here, there]) = (links.name(node), [own, stage].map(describe));
-                    return Err(Problem::new(
-                        plan.span,
-                        format!("this statement runs {here}, but `{name}` is {there}"),
-                    )
-                    .help(format!(
-                        "insert into a new stream, or start each statement that inserts into `{name}` with `@Global`"
-                    )));
-                }
-                _ => {}
+            } else if let Some(own) = elsewhere {
+                let (name, [here, there]) = (links.name(node), [own, stage].map(describe));
+                let help = format!("insert into a new stream, or start all that insert into `{name}` with `@Global`");
+                let cause = format!("this statement runs {here}, but `{name}` is {there}");
+                return Err(Problem::new(plan.span, cause).help(help));
             }
         }
         Ok(())

@@ -130,3 +130,10 @@ fn a_pattern_too_long_to_trace_is_refused() {
     assert_eq!(verdict(499), None);
     assert!(verdict(500).is_some_and(|message| message.contains("at most 500 filters")));
 }
+
+#[test]
+fn the_manuals_example_uses_every_stage() {
+    let (_, rest) = include_str!("../../../docs/language/keys.md").split_once("```epl").unwrap();
+    let engine = assume(&modules(&[rest.split_once("```").unwrap().0]), &keys(&[("Login", "host")], &[])).unwrap();
+    assert_eq!(engine.stages(), [Stage::Sourced, Stage::Rekeyed, Stage::Global].into());
+}
