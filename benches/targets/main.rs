@@ -2,6 +2,7 @@
 //!
 //! `cargo bench --bench targets [-- MEASURE…]`. See docs/performance.md.
 
+mod cluster;
 mod diagnosis;
 mod events;
 mod growth;
@@ -21,7 +22,7 @@ use support::{Outcome, repository};
 #[global_allocator]
 static ALLOCATOR: mimalloc::MiMalloc = mimalloc::MiMalloc;
 
-const MEASURES: [(&str, fn()); 10] = [
+const MEASURES: [(&str, fn()); 11] = [
     ("sshd", syslog::beside_sec),
     ("regexes", syslog::many_regexes),
     ("statements", statements::many_equalities),
@@ -29,6 +30,7 @@ const MEASURES: [(&str, fn()); 10] = [
     ("growth", growth::ten_times),
     ("memory", memory::pending_absences),
     ("kafka", serving::kafka_to_kafka),
+    ("cluster", cluster::scaling_and_failing_over),
     ("udp", serving::udp_to_subscriber),
     ("idle", serving::idle),
     ("diagnosis", diagnosis::root_causes),

@@ -107,6 +107,12 @@ pub trait Sink: Send {
         Ok(None)
     }
 
+    /// Whether the destination has been found, since the last call, to lack alerts that it took. Those after the number
+    /// that `open` gave are then delivered again.
+    fn has_lost_deliveries(&mut self) -> bool {
+        false
+    }
+
     /// Delivers alerts, of which there is at least one.
     fn deliver(&mut self, alerts: &[Alert<'_>]) -> Result<(), Failure>;
 

@@ -2,11 +2,15 @@
 //!
 //! Each transaction also commits the number of its last alert, as an offset of the sink's own consumer group. Opening
 //! the sink settles any transaction left open, and then reads that number back.
+//!
+//! A broker of Kafka 4.3 or 4.4.0 that restarts during a commit can forget to mark it in the partitions (KAFKA-20734).
+//! Readers then wait for ever, and the number cannot be read. The sink checks for that after a pause or a delay, and
+//! then aborts what hangs and sends it again.
 
 use std::sync::atomic::Ordering;
 use std::time::{Duration, Instant};
 
-use rdkafka::consumer::{BaseConsumer, Consumer, ConsumerGroupMetadata};
+use rdkafka::consumer::{BaseConsumer, Consumer};
 use rdkafka::error::{KafkaError, KafkaResult};
 use rdkafka::producer::{BaseProducer, BaseRecord, Producer};
 use rdkafka::types::RDKafkaErrorCode;
@@ -14,6 +18,9 @@ use rdkafka::{Offset, TopicPartitionList};
 
 use super::{Cluster, Context, PATIENCE, is_refusal};
 use crate::sink::{Alert, Failure, Sink, Template};
+
+/// No broker restarts in less.
+const CHECK_AFTER: Duration = Duration::from_secs(1);
 
 pub struct KafkaSink {
     cluster: Cluster,
@@ -24,33 +31,31 @@ pub struct KafkaSink {
     key: Option<Template>,
     bare: bool,
     session: Option<Session>,
+    has_aborted_commit: bool,
 }
 
 struct Session {
     producer: BaseProducer<Context>,
-    group: ConsumerGroupMetadata,
+    consumer: BaseConsumer<Context>,
+    topic: String,
+    /// When the last transaction began, until it is known to have been marked.
+    unchecked: Option<Instant>,
 }
 
-impl KafkaSink {
-    pub fn new(cluster: Cluster, topic: String, identity: String, key: Option<Template>, bare: bool) -> KafkaSink {
-        KafkaSink { cluster, topic, identity, key, bare, session: None }
-    }
-
+impl Session {
     fn position(&self, offset: Offset) -> KafkaResult<TopicPartitionList> {
         let mut list = TopicPartitionList::new();
         list.add_partition_offset(&self.topic, 0, offset).map(|()| list)
     }
 
-    fn recover(&self, producer: &BaseProducer<Context>) -> KafkaResult<(ConsumerGroupMetadata, Option<u64>)> {
-        // Creates the topic where the broker allows it.
-        producer.client().fetch_metadata(Some(&self.topic), Duration::from_secs(3))?;
-        producer.init_transactions(PATIENCE)?;
-        let mut config = self.cluster.consumer_config(&self.identity);
-        config.set("group.id", &self.identity).set("isolation.level", "read_committed");
-        let consumer: BaseConsumer<Context> = config.create_with_context(Context::default())?;
-        let group = consumer.group_metadata().ok_or(KafkaError::Canceled)?;
-        let committed = consumer.committed_offsets(self.position(Offset::Invalid)?, PATIENCE / 2);
-        let committed = committed.inspect_err(|_| drop(mark_offsets(producer, &group)))?;
+    fn send_number(&self, number: u64) -> KafkaResult<()> {
+        let group = self.consumer.group_metadata().ok_or(KafkaError::Canceled)?;
+        self.producer.send_offsets_to_transaction(&self.position(Offset::Offset(number as i64))?, &group, PATIENCE)
+    }
+
+    /// Fails while a transaction that has sent a number is unmarked.
+    fn committed_number(&mut self) -> KafkaResult<Option<u64>> {
+        let committed = self.consumer.committed_offsets(self.position(Offset::Invalid)?, PATIENCE / 2)?;
         let mut last = None;
         for entry in committed.elements() {
             entry.error()?;
@@ -58,38 +63,65 @@ impl KafkaSink {
                 last = u64::try_from(number).ok();
             }
         }
-        Ok((group, last))
+        self.unchecked = None;
+        Ok(last)
     }
 
-    fn transact(
-        &self,
-        Session { producer, group }: &Session,
-        alerts: &[Alert<'_>],
-        keys: &[String],
-    ) -> KafkaResult<()> {
-        producer.begin_transaction()?;
-        for (alert, key) in alerts.iter().zip(keys) {
-            send(producer, BaseRecord::to(&self.topic).key(key.as_str()).payload(alert.payload(self.bare).as_bytes()))?;
+    /// Returns the last alert that the topic holds.
+    fn recover(&mut self, has_aborted_commit: &mut bool) -> KafkaResult<Option<u64>> {
+        // Creates the topic where the broker allows it.
+        let metadata = self.producer.client().fetch_metadata(Some(&self.topic), Duration::from_secs(3))?;
+        self.producer.init_transactions(PATIENCE)?;
+        match self.committed_number() {
+            Err(error) if error.rdkafka_error_code() == Some(RDKafkaErrorCode::OperationTimedOut) => {}
+            outcome => return outcome,
         }
-        let last = Offset::Offset(alerts[alerts.len() - 1].number as i64);
-        producer.send_offsets_to_transaction(&self.position(last)?, group, PATIENCE)?;
+        tracing::warn!("the brokers have not marked the last commit to `{}`; it will be made again", self.topic);
+        *has_aborted_commit = true;
+        self.producer.begin_transaction()?;
+        for partition in metadata.topics().iter().flat_map(|topic| topic.partitions()) {
+            send(&self.producer, BaseRecord::to(&self.topic).partition(partition.id()).key("").payload(b"{}"))?;
+        }
+        settle(&self.producer);
+        self.send_number(0)?;
+        self.producer.abort_transaction(PATIENCE)?;
+        self.committed_number()
+    }
+
+    fn transact(&mut self, records: impl Iterator<Item = (String, impl AsRef<[u8]>)>, last: u64) -> KafkaResult<()> {
+        let began = Instant::now();
+        self.producer.begin_transaction()?;
+        for (key, value) in records {
+            send(&self.producer, BaseRecord::to(&self.topic).key(key.as_str()).payload(value.as_ref()))?;
+        }
         // Committing would wait for these too, but in steps of 100 ms.
-        settle(producer);
-        producer.commit_transaction(PATIENCE)
+        settle(&self.producer);
+        if self.unchecked.is_some() && began.elapsed() >= CHECK_AFTER {
+            self.committed_number()?;
+        }
+        self.send_number(last)?;
+        self.producer.commit_transaction(PATIENCE)?;
+        self.unchecked = Some(began);
+        Ok(())
+    }
+}
+
+impl KafkaSink {
+    pub fn new(cluster: Cluster, topic: String, identity: String, key: Option<Template>, bare: bool) -> KafkaSink {
+        KafkaSink { cluster, topic, identity, key, bare, session: None, has_aborted_commit: false }
+    }
+
+    fn connect(&self) -> KafkaResult<Session> {
+        let (mut writing, mut reading) = (self.cluster.config.clone(), self.cluster.consumer_config(&self.identity));
+        let producer = writing.set("transactional.id", &self.identity).create_with_context(Context::default())?;
+        reading.set("group.id", &self.identity).set("isolation.level", "read_committed");
+        let consumer = reading.create_with_context(Context::default())?;
+        Ok(Session { producer, consumer, topic: self.topic.clone(), unchecked: None })
     }
 
     fn key(&self, alert: &Alert<'_>) -> Result<String, Failure> {
         self.key.as_ref().map_or_else(|| Ok(alert.statement.to_owned()), |key| Ok(key.fill(&alert.parse()?)))
     }
-}
-
-/// Does for the group's offsets what `Transactor::mark` does for a partition, by way of an offset that is not used.
-fn mark_offsets(producer: &BaseProducer<Context>, group: &ConsumerGroupMetadata) -> KafkaResult<()> {
-    let mut unused = TopicPartitionList::new();
-    unused.add_partition_offset("__consumer_offsets", 0, Offset::Offset(0))?;
-    producer.begin_transaction()?;
-    producer.send_offsets_to_transaction(&unused, group, PATIENCE)?;
-    producer.commit_transaction(PATIENCE)
 }
 
 /// Waits while the client's queue is full.
@@ -122,18 +154,32 @@ pub(super) fn explain(producer: &BaseProducer<Context>, error: &KafkaError) -> S
 impl Sink for KafkaSink {
     fn open(&mut self) -> Result<Option<u64>, String> {
         self.session = None;
-        let mut config = self.cluster.config.clone();
-        config.set("transactional.id", &self.identity);
-        let producer = config.create_with_context(Context::default()).map_err(|error| error.to_string())?;
-        let (group, last) = self.recover(&producer).map_err(|error| explain(&producer, &error))?;
-        self.session = Some(Session { producer, group });
+        let mut session = self.connect().map_err(|error| error.to_string())?;
+        let last = session.recover(&mut self.has_aborted_commit).map_err(|error| explain(&session.producer, &error))?;
+        self.session = Some(session);
         Ok(last)
+    }
+
+    fn has_lost_deliveries(&mut self) -> bool {
+        std::mem::take(&mut self.has_aborted_commit)
+    }
+
+    fn keep_up(&mut self) -> Result<Option<Duration>, Failure> {
+        let Some(session) = &mut self.session else { return Ok(None) };
+        // Errors wait in the queue of a consumer that is never polled.
+        while session.consumer.poll(Duration::ZERO).is_some() {}
+        let wait = session.unchecked.map(|began| CHECK_AFTER.saturating_sub(began.elapsed()));
+        if wait == Some(Duration::ZERO) {
+            session.committed_number().map_err(|error| Failure::not_ready(explain(&session.producer, &error)))?;
+        }
+        Ok(wait)
     }
 
     fn deliver(&mut self, alerts: &[Alert<'_>]) -> Result<(), Failure> {
         let keys = alerts.iter().map(|alert| self.key(alert)).collect::<Result<Vec<_>, _>>()?;
-        let session = self.session.as_ref().ok_or_else(|| Failure::not_ready("not connected".into()))?;
-        let Err(error) = self.transact(session, alerts, &keys) else { return Ok(()) };
+        let session = self.session.as_mut().ok_or_else(|| Failure::not_ready("not connected".into()))?;
+        let records = keys.into_iter().zip(alerts.iter().map(|alert| alert.payload(self.bare)));
+        let Err(error) = session.transact(records, alerts[alerts.len() - 1].number) else { return Ok(()) };
         let producer = &session.producer;
         settle(producer);
         let reason = explain(producer, &error);

@@ -172,6 +172,11 @@ impl Worker {
         // Reading comes first, so that a sink that cannot open still shows its lag.
         self.read()?;
         let held = self.delivery.sink.open()?;
+        if self.delivery.sink.has_lost_deliveries() {
+            self.settle(self.in_hand.len());
+            let Delivery { feed, selection, position, .. } = &self.delivery;
+            self.subscription = feed.subscribe(selection.clone(), held.unwrap_or(0).max(position.since));
+        }
         self.skip_through(held.unwrap_or(0));
         while !*self.recalled.borrow() {
             let upkeep = self.delivery.sink.keep_up()?;

@@ -69,13 +69,15 @@ impl Kept {
 /// The last alert that needs no delivering.
 pub(super) struct Position {
     file: Kept,
+    /// The last from before the sink was added.
+    pub since: u64,
     reached: u64,
     saved: (u64, Instant),
 }
 
 impl Position {
     pub fn new(file: Kept, since: u64) -> Position {
-        Position { file, reached: since, saved: (since, Instant::now()) }
+        Position { file, since, reached: since, saved: (since, Instant::now()) }
     }
 
     pub fn get(&self) -> u64 {
