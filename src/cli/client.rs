@@ -85,6 +85,8 @@ impl Connection {
         let authorization = authorization.map_err(|_| "the token has characters that HTTP forbids")?;
         let mut config = Agent::config_builder()
             .timeout_connect(Some(WAIT_FOR_CONNECTION))
+            // A server closes a connection whose body it has refused, and events cannot safely be sent twice.
+            .max_idle_connections(0)
             .max_redirects(0)
             .proxy(Proxy::try_from_env().filter(|_| !is_local))
             .http_status_as_error(false)

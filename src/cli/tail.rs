@@ -23,6 +23,9 @@ pub struct Args {
     /// Begin with the oldest alert that the server has
     #[arg(long, conflicts_with = "after")]
     all: bool,
+    /// Begin so many alerts, of any statement, before the newest
+    #[arg(long, value_name = "N", default_value_t = 0, conflicts_with_all = ["after", "all"])]
+    last: u64,
     /// Stop after so many alerts
     #[arg(long, value_name = "N", value_parser = clap::value_parser!(u64).range(1..))]
     count: Option<u64>,
@@ -46,17 +49,16 @@ pub fn run(args: Args) -> ExitCode {
     args.connection.run(|client| {
         let after = match args.after {
             Some(id) => id,
-            None if args.all => position(client, "limit=0")?,
-            // No statement has an empty name, so this page ends where the log does.
-            None => position(client, "statement=,")?,
+            None => position(client, if args.all { u64::MAX } else { args.last })?,
         };
         let (statements, left) = (escaped(&args.statements.join(",")), args.count.unwrap_or(u64::MAX));
         Tail { client, statements, after, left, style: Style::or_usual(args.output), width: 0 }.follow()
     })
 }
 
-fn position(client: &Client, query: &str) -> Result<String, Fault> {
-    client.get(&format!("/v1/alerts?{query}")).map(|page| text(&page["next"]).to_owned())
+/// The id before the `last` alerts. A connection may be lost before it has given any.
+fn position(client: &Client, last: u64) -> Result<String, Fault> {
+    client.get(&format!("/v1/alerts?limit=0&last={last}")).map(|page| text(&page["next"]).to_owned())
 }
 
 impl Tail<'_> {
@@ -75,7 +77,7 @@ impl Tail<'_> {
                 Err(fault) if !has_connected => return Err(fault),
                 Err(Fault { status: Some(400), .. }) => {
                     tell("warning: the server has another data directory now; going on from its oldest alert");
-                    self.after = position(self.client, "limit=0")?;
+                    self.after = position(self.client, u64::MAX)?;
                 }
                 Err(Fault { status: None | Some(429 | 500..), message, .. }) => {
                     if !std::mem::replace(&mut is_down, true) {

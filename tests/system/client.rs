@@ -77,6 +77,8 @@ fn files_of_any_size_and_form_are_sent_and_bad_records_are_placed() {
     let tail = |arguments: &str| client(&server, &format!("tail --all {arguments} {admin}"), "").alerts();
     let once = (1..=3010).chain(1..=3);
     assert_eq!(field(&tail("show --count 6027"), "n"), json!(Vec::from_iter(once.clone().chain(once).chain([3]))));
+    let newest = client(&server, &format!("tail --last 1 --count 1 {admin}"), "").alerts();
+    assert_eq!(field(&newest, "word"), json!(["x"]));
     assert_eq!(field(&tail("l* --count 2"), "host"), json!(["web1", "web1"]));
 }
 
