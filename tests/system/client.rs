@@ -1,7 +1,8 @@
 //! The commands that drive a running server.
 
 use std::fs::File;
-use std::process::Command;
+use std::io::Write;
+use std::process::{Command, Stdio};
 
 use serde_json::{Value, json};
 
@@ -213,4 +214,27 @@ fn completions_are_made_for_each_shell_and_work_in_bash() {
         "--warm\n"
     );
     folder.espial("completions cmd", "").assert_fails(2, "possible values");
+}
+
+#[test]
+#[ignore = "needs script, for a terminal; scripts/test runs it"]
+fn a_backtest_shows_progress_on_a_terminal_until_ctrl_c() {
+    let config = "sources.s = { type = 'syslog', tcp = '127.0.0.1:0', time_field = 'ts' }";
+    let folder =
+        Folder::with(&[("espial.toml", config), ("m.epl", "select 1 from pattern [every timer:interval(10 msec)]")]);
+    let server = Server::start(&folder);
+    server.deploy("lines", "@name('line') select host from Syslog;");
+    server.send_syslog(
+        "s",
+        &[2000, 2020].map(|year| format!("<13>1 {year}-01-01T00:00:00Z r1 - - - - x\n").repeat(6)).concat(),
+    );
+    server.await_alerts("line", 12);
+    let command = format!("stty cols 100 rows 20; exec '{ESPIAL}' backtest m.epl --server {}", server.address);
+    let mut script = Command::new("script");
+    script.args(["-qec", &command, "/dev/null"]).env("TERM", "xterm").current_dir(folder.root());
+    let mut terminal =
+        Process::spawn(script.stdin(Stdio::piped()).stdout(File::create(folder.path("screen")).unwrap()));
+    until("progress", || folder.read("screen").contains(" 12 events").then_some(()));
+    terminal.0.stdin.as_ref().unwrap().write_all(b"\x03").unwrap();
+    assert_eq!(until("the end", || terminal.0.try_wait().unwrap()).code(), Some(130));
 }

@@ -145,3 +145,61 @@ fn a_warmed_alert_has_past_events_as_evidence_and_what_feeds_it_keeps_its_state(
     assert_eq!(event["totals"], json!([1, 3, 7]));
     assert_eq!(field(event["evidence"].as_array().unwrap(), "n"), json!([1, 2, 4]));
 }
+
+#[test]
+fn the_packs_warmed_halfway_go_on_as_if_they_had_always_run() {
+    let packs = ["links", "flaps", "ssh", "silence"]
+        .map(|it| std::fs::read_to_string(repository(&format!("queries/{it}.epl"))));
+    let packs = packs.map(Result::unwrap).concat().replace("silence_limit = 1 hour", "silence_limit = 40 sec");
+    let (mut random, mut time) = (Random(1), 1_600_000_000_000);
+    let lines = Vec::from_iter((0..2000).map(|_| {
+        time += 1 + random.below(6000) as i64;
+        let stamp = chrono::DateTime::from_timestamp_millis(time).unwrap().to_rfc3339();
+        let (host, number) = (random.below(4), random.below(3));
+        let text = match ["up", "down", "Failed", "Failed", "Accepted"][random.below(5) as usize] {
+            state @ ("up" | "down") => {
+                format!("- - - - %LINK-3-UPDOWN: Interface Gi{number}, changed state to {state}")
+            }
+            verdict => format!("sshd - - - {verdict} password for root from 192.0.2.{} port 1", number / 2),
+        };
+        format!("<13>1 {stamp} r{host} {text}\n")
+    }));
+    // The clock waits for the next line, however slow the machine.
+    let config = "sources.s = { type = 'syslog', tcp = '127.0.0.1:0', time_field = 'ts', idle = '1h' }";
+    let [always, warmed] = [true, false].map(|is_early| {
+        let folder = Folder::with(&[("espial.toml", config)]);
+        let server = Server::start(&folder);
+        server.deploy("pace", "@name('line') select host from Syslog;");
+        if is_early {
+            server.deploy("m", &packs);
+        }
+        server.send_syslog("s", &lines[..1000].concat());
+        server.await_alerts("line", 1000);
+        if !is_early {
+            assert_eq!(server.expect(201, "PUT /v1/queries/m?warm=1d", &packs)["warmed"]["warnings"], json!([]));
+        }
+        let before = server.alerts("*").len();
+        assert_eq!(before > 1000, is_early);
+        server.send_syslog("s", &lines[1000..].concat());
+        server.await_alerts("line", 2000);
+        without_ids(&server.alerts("*")[before..])
+    });
+    for statement in ["link_down", "link_up", "link_bounce", "ssh_brute_force", "ssh_break_in", "host_silent"] {
+        assert!(always.iter().any(|alert| alert.contains(statement)), "no {statement}");
+    }
+    assert_eq!(warmed, always);
+}
+
+#[test]
+fn a_module_is_warmed_only_from_when_it_could_have_run() {
+    let folder = Folder::with(&[]);
+    let server = Server::start(&folder);
+    server.deploy("types", TYPES);
+    server.send("E", r#"{"n":1}"#);
+    server.deploy("copy", "insert into F select * from E;");
+    server.send("E", r#"{"n":2}"#);
+    let how = warm(&server, 201, "@name('sum') select sum(n) as n from F;");
+    assert_contains(&how["warnings"].to_string(), "does not fit the rules as they were before");
+    server.send("E", r#"{"n":4}"#);
+    assert_eq!(field(&server.alerts("sum"), "n"), json!([6]));
+}

@@ -38,6 +38,8 @@ struct Warming {
     rehearsal: Rehearsal,
     from: i64,
     events: u64,
+    /// Whether events went by while the module did not compile.
+    was_unfit: bool,
     warnings: Vec<String>,
 }
 
@@ -111,7 +113,14 @@ impl Warming {
         let earliest = Some(base.engine().now()).filter(|time| history.position() > 0 && *time > from);
         let warning = earliest.map(|time| format!("retention has removed the journal before {}", Rfc3339(time)));
         let rehearsal = Rehearsal::new(base, candidate, None, Some(from));
-        Ok(Warming { history, rehearsal, from: earliest.unwrap_or(from), events: 0, warnings: Vec::from_iter(warning) })
+        Ok(Warming {
+            history,
+            rehearsal,
+            from: earliest.unwrap_or(from),
+            events: 0,
+            was_unfit: false,
+            warnings: Vec::from_iter(warning),
+        })
     }
 
     fn catch_up(&mut self) -> Result<(), String> {
@@ -125,9 +134,12 @@ impl Warming {
     }
 
     fn play(&mut self, entry: Entry) -> Result<(), String> {
-        let now = self.rehearsal.settled_time();
-        if self.rehearsal.begin(&mut |_| {}) && now.is_some_and(|now| now > self.from) {
-            (self.from, self.events) = (now.unwrap_or(self.from), 0);
+        let now = self.rehearsal.settled_time().filter(|now| *now > self.from);
+        if self.rehearsal.begin(&mut |_| {})
+            && let Some(now) = now
+        {
+            self.was_unfit |= self.events > 0;
+            (self.from, self.events) = (now, 0);
         }
         self.events += events_in(&entry).iter().filter(|time| **time >= self.from).count() as u64;
         self.rehearsal.play(entry, &mut |_| {}, &mut |_| {}).map_err(refused)
@@ -160,6 +172,8 @@ impl Warming {
         let deployment = queries::deployed(core.store.apply(Entry::Change(change))?);
         core.refresh_decodings();
         core.refill_tables();
+        let unfit = || format!("the module does not fit the rules as they were before {}", Rfc3339(self.from));
+        self.warnings.extend(self.was_unfit.then(unfit));
         let warnings = self.warnings.drain(..).chain(std::mem::take(&mut self.rehearsal.notes)).collect();
         Ok((deployment, new, Warmth { from: Rfc3339(self.from).to_string(), events: self.events, warnings }))
     }
