@@ -46,13 +46,11 @@ pub fn run(args: Args) -> ExitCode {
         Ok(files) => files,
         Err(error) => return fail([error]),
     };
-    let mut modules = BTreeMap::new();
-    for file in &files {
-        if let Some(other) = modules.insert(args.name.clone().unwrap_or_else(|| file.module()), file) {
-            let (one, other, name) = (file.path.display(), other.path.display(), file.module());
-            return wrong_usage(format!("{other} and {one} would both be the module `{name}`; rename one"));
-        }
-    }
+    let modules = match (args.name, rules::by_module(&files)) {
+        (Some(name), _) => [(name, &files[0])].into(),
+        (None, Ok(modules)) => modules,
+        (None, Err(clash)) => return wrong_usage(clash),
+    };
     let options = match args.warm {
         _ if args.dry_run => "?dry_run=true".to_owned(),
         warm => warm.map(|span| format!("?warm={span}")).unwrap_or_default(),

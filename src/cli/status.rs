@@ -23,7 +23,7 @@ pub fn run(args: Args) -> ExitCode {
         for part in ["queries", "sources", "sinks"] {
             status[part] = client.get(&format!("/v1/{part}"))?.get(part).cloned().unwrap_or_default();
         }
-        if let Ok(cluster) = client.get("/v1/cluster") {
+        if let Some(cluster) = client.get("/v1/cluster").ok().filter(|cluster| cluster["name"].is_string()) {
             status["cluster"] = cluster;
         }
         let is_json = Style::or_usual(args.output) == Style::Json;

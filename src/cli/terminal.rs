@@ -5,6 +5,7 @@ use std::io::{self, IsTerminal, Write};
 use serde_json::{Map, Value};
 
 use super::client::text;
+use super::counted;
 
 #[derive(Clone, Copy, PartialEq, clap::ValueEnum)]
 pub(super) enum Style {
@@ -36,6 +37,10 @@ pub(super) fn alert_line(time: &str, is_insert: bool, statement: &str, width: us
     let mut line = format!("{time}  {} {statement:width$} ", if is_insert { '+' } else { '-' });
     match serde_json::from_str::<Map<String, Value>>(event) {
         Ok(fields) => line.extend(fields.iter().map(|(name, value)| match value.as_str() {
+            // It would fill the screen.
+            _ if let ("evidence", Some(events)) = (&**name, value.as_array()) => {
+                format!(" ({} as evidence)", counted(events.len(), "event"))
+            }
             Some(word) if !word.is_empty() && !word.contains([' ', '"', '=']) => format!(" {name}={word}"),
             _ => format!(" {name}={value}"),
         })),
