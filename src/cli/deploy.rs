@@ -85,7 +85,10 @@ fn in_working_order<T>(
     let mut fatal = None;
     let refused = rules::until_settled(all, |item| match fatal.is_none().then(|| attempt(item)) {
         Some(Err(Fault { status: Some(400 | 404 | 409 | 413), message, .. })) => Err(Error::Batch(message)),
-        Some(Err(fault)) => Ok(fatal = Some(fault)),
+        Some(Err(fault)) => {
+            fatal = Some(fault);
+            Ok(())
+        }
         _ => Ok(()),
     });
     match fatal {

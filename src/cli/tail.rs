@@ -49,16 +49,17 @@ pub fn run(args: Args) -> ExitCode {
     args.connection.run(|client| {
         let after = match args.after {
             Some(id) => id,
-            None => position(client, if args.all { u64::MAX } else { args.last })?,
+            None => position(client, (!args.all).then_some(args.last))?,
         };
         let (statements, left) = (escaped(&args.statements.join(",")), args.count.unwrap_or(u64::MAX));
         Tail { client, statements, after, left, style: Style::or_usual(args.output), width: 0 }.follow()
     })
 }
 
-/// The id before the `last` alerts. A connection may be lost before it has given any.
-fn position(client: &Client, last: u64) -> Result<String, Fault> {
-    client.get(&format!("/v1/alerts?limit=0&last={last}")).map(|page| text(&page["next"]).to_owned())
+/// The id before the `last` alerts, or before all. A connection may be lost before it has given any.
+fn position(client: &Client, last: Option<u64>) -> Result<String, Fault> {
+    let last = last.map(|last| format!("&last={last}")).unwrap_or_default();
+    client.get(&format!("/v1/alerts?limit=0{last}")).map(|page| text(&page["next"]).to_owned())
 }
 
 impl Tail<'_> {
@@ -77,7 +78,7 @@ impl Tail<'_> {
                 Err(fault) if !has_connected => return Err(fault),
                 Err(Fault { status: Some(400), .. }) => {
                     tell("warning: the server has another data directory now; going on from its oldest alert");
-                    self.after = position(self.client, u64::MAX)?;
+                    self.after = position(self.client, None)?;
                 }
                 Err(Fault { status: None | Some(429 | 500..), message, .. }) => {
                     if !std::mem::replace(&mut is_down, true) {

@@ -162,7 +162,10 @@ impl Backtest {
                 break;
             };
             let entry = match rehearsal.step_before(&entry) {
-                Some(step) => (step, waiting = Some(entry)).0,
+                Some(step) => {
+                    waiting = Some(entry);
+                    step
+                }
                 None => entry,
             };
             earliest = earliest.min(rehearsal.real().engine().now());

@@ -28,7 +28,7 @@ fn the_demo_names_each_of_its_faults_and_leaves_nothing_behind() {
     }
     let tail = folder.espial(&format!("tail link_down --all --count 1 --output text --server {}", server.address), "");
     assert_contains(&tail.out, " as evidence)\n");
-    assert_contains(&diagnoses[0]["event"]["evidence"].to_string(), "%LINK-3-UPDOWN");
+    assert_contains(&diagnoses[0]["event"]["evidence"].to_string(), "changed state to down");
     let health = &server.get("/v1/sources/network")["health"];
     assert_eq!(json!([health["unparsed"], health["failed"], health["ahead"]]), json!([0, 0, 0]));
 

@@ -26,7 +26,7 @@ fn assert_pinned(list: &str, found: BTreeSet<String>) {
         std::fs::write(&path, String::from_iter(found.iter().map(|line| format!("{line}\n")))).unwrap();
     } else if !new.is_empty() {
         // The harness would hide what `eprintln!` gives in a test that passes.
-        writeln!(std::io::stderr(), "run this test with ESPIAL_PIN=1 to add these to {path}: {new:#?}").unwrap();
+        writeln!(std::io::stderr(), "run this test with ESPIAL_PIN=1 to add these to {path}: {new:#?}").ok();
     }
 }
 

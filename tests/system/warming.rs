@@ -182,7 +182,11 @@ fn the_packs_warmed_halfway_go_on_as_if_they_had_always_run() {
         assert_eq!(before > 1000, is_early);
         server.send_syslog("s", &lines[1000..].concat());
         server.await_alerts("line", 2000);
-        without_ids(&server.alerts("*")[before..])
+        // Evidence shows when each server got a line.
+        let received = regex::Regex::new(r#""received":\d+"#).unwrap();
+        Vec::from_iter(
+            without_ids(&server.alerts("*")[before..]).iter().map(|it| received.replace_all(it, "").into_owned()),
+        )
     });
     for statement in ["link_down", "link_up", "link_bounce", "ssh_brute_force", "ssh_break_in", "host_silent"] {
         assert!(always.iter().any(|alert| alert.contains(statement)), "no {statement}");

@@ -38,6 +38,7 @@ struct Warming {
     rehearsal: Rehearsal,
     from: i64,
     events: u64,
+    has_begun: bool,
     /// Whether events went by while the module did not compile.
     was_unfit: bool,
     warnings: Vec<String>,
@@ -88,7 +89,11 @@ impl Runtime {
                 tracing::warn!("warming `{}` has not caught up, so intake pauses until it has", candidate.module);
                 break;
             }
-            warming = self.call(|core| (core.store.extend(&mut warming.history), warming).1).await?;
+            let extend = |core: &mut Core| {
+                core.store.extend(&mut warming.history);
+                warming
+            };
+            warming = self.call(extend).await?;
         }
         // The replay comes back, so that the engine's thread need not free it.
         let finish = move |core: &mut Core| (warming.finish(core, candidate), warming);
@@ -118,6 +123,7 @@ impl Warming {
             rehearsal,
             from: earliest.unwrap_or(from),
             events: 0,
+            has_begun: false,
             was_unfit: false,
             warnings: Vec::from_iter(warning),
         })
@@ -134,12 +140,11 @@ impl Warming {
     }
 
     fn play(&mut self, entry: Entry) -> Result<(), String> {
-        let now = self.rehearsal.settled_time().filter(|now| *now > self.from);
-        if self.rehearsal.begin(&mut |_| {})
-            && let Some(now) = now
-        {
-            self.was_unfit |= self.events > 0;
-            (self.from, self.events) = (now, 0);
+        if self.rehearsal.begin(&mut |_| {}) {
+            self.from = self.rehearsal.settled_time().map_or(self.from, |now| now.max(self.from));
+            if std::mem::replace(&mut self.has_begun, true) {
+                self.was_unfit |= std::mem::take(&mut self.events) > 0;
+            }
         }
         self.events += events_in(&entry).iter().filter(|time| **time >= self.from).count() as u64;
         self.rehearsal.play(entry, &mut |_| {}, &mut |_| {}).map_err(refused)

@@ -151,7 +151,10 @@ impl Rehearsal {
             return self.real.apply(entry, real).map(drop);
         }
         // The new trial has this deployment in its past too.
-        let outcome = self.real.apply(entry, &mut |alert| (real(alert), trial(alert)).0)?;
+        let outcome = self.real.apply(entry, &mut |alert| {
+            real(alert);
+            trial(alert);
+        })?;
         let Outcome::Deployed(Deployment { statements, .. }) = outcome else { unreachable!("it was a deployment") };
         // A changed statement that was warm where its namesake began empty would differ for that reason alone.
         let began_empty = statements.into_iter().filter(|it| !it.kept_state && !is_warm).filter_map(|it| it.name);
