@@ -8,10 +8,10 @@ import { options } from "../ui/parts.js";
 
 const BARS = 60;
 
-/** The least of 2, 4, 10, 20, 40… that is at least `n`, so that half of it is whole too. @param {number} n */
+/** The least of 2, 4, 6, 8, 10, 20… that is at least `n`, so that half of it is whole too. @param {number} n */
 function roundUp(n) {
   const power = 10 ** Math.floor(Math.log10(Math.max(n, 1)));
-  return ([2, 4, 10].find((step) => step * power >= n) ?? 10) * power;
+  return ([2, 4, 6, 8, 10].find((step) => step * power >= n) ?? 10) * power;
 }
 
 /** @param {Recent} recent @param {number} start @param {number} step */

@@ -8,9 +8,16 @@ import { fieldsInLine, splitEvidence } from "./fields.js";
 /** @import { Alert } from "../server/types.js" */
 
 const PAGE = 100;
+const COLOURS = 8;
 
-/** The same statement always has the same colour. @param {string} name */
-const colourOf = (name) => [...name].reduce((hash, it) => (hash * 31 + it.charCodeAt(0)) % 9973, 0) % 8;
+/** @type {Map<string, number>} */
+const colours = new Map();
+
+/** Statements take the colours in turn, as they first appear. @param {string} name */
+function colourOf(name) {
+  if (!colours.has(name)) colours.set(name, colours.size % COLOURS);
+  return colours.get(name);
+}
 
 /** @param {Alert} alert */
 function rowOf(alert) {

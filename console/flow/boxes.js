@@ -4,7 +4,7 @@ import { rates } from "../server/status.js";
 import { h, patch } from "../ui/dom.js";
 import { bytes, duration, plural, rate, short } from "../ui/format.js";
 import { badge } from "../ui/parts.js";
-import { sourceLag } from "./gauges.js";
+import { gauge } from "./gauges.js";
 
 /** @import { Running } from "../server/status.js" */
 /** @import { FlowNode } from "./graph.js" */
@@ -31,7 +31,7 @@ export function rateOut({ id, kind, statements }) {
 
 /** @param {FlowNode} node */
 export const lagOf = ({ kind, title, connector }) =>
-  kind === "source" ? sourceLag(title) : connector?.health.lag_seconds;
+  kind === "source" ? gauge(`source_lag_seconds{source="${title}"}`) : connector?.health.lag_seconds;
 
 /** @param {FlowNode} node @returns {[text: string, tone: "bad" | "warn"] | null} */
 export function troubleOf(node) {

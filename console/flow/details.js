@@ -13,20 +13,21 @@ import { kindOf, lagOf, rateIn, rateOut, stateBytes, troubleOf } from "./boxes.j
 /** @import { Connector } from "../server/types.js" */
 /** @import { FlowNode } from "./graph.js" */
 
+/** @param {unknown} value */
+function settingText(value) {
+  if (typeof value === "number") return count(value);
+  if (!(value instanceof Object)) return valueText(value);
+  const parts = Object.entries(value).filter(([, it]) => it !== null);
+  return parts.map(([key, it]) => (Array.isArray(value) ? "" : `${key}: `) + valueText(it)).join(", ");
+}
+
 /** @param {object} values @returns {[string, string][]} */
 const listed = (values) =>
   Object.entries(values)
-    .map(
-      ([key, value]) =>
-        /** @type {[string, string]} */ ([
-          key.replaceAll("_", " "),
-          typeof value === "number" ? count(value) : valueText(value),
-        ]),
-    )
+    .map(([key, value]) => /** @type {[string, string]} */ ([key.replaceAll("_", " "), settingText(value)]))
     .filter(
       ([key, text]) =>
-        !["null", "{}", "undefined"].includes(text) &&
-        !["name", "type", "health", "reason", "lag seconds"].includes(key),
+        !["null", "", "undefined"].includes(text) && !["name", "type", "health", "reason", "lag seconds"].includes(key),
     );
 
 /** @param {FlowNode} node @param {Connector} connector */

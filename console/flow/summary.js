@@ -5,14 +5,14 @@ import { h } from "../ui/dom.js";
 import { bytes, clock, count, duration, rate } from "../ui/format.js";
 import { badge, figure, table } from "../ui/parts.js";
 import { stateBytes, totalRate, WORRYING_LAG } from "./boxes.js";
-import { gauges } from "./gauges.js";
+import { gauge } from "./gauges.js";
 
 /** @param {import("../server/status.js").Status} status */
 export function figures({ sources, statements }) {
-  const [lag, waiting] = ["clock_lag_seconds", "waiting_bytes"].map((name) => gauges.metrics.get(name));
+  const [lag, waiting] = ["clock_lag_seconds", "waiting_bytes"].map(gauge);
   return [
     figure("Events from sources", rate(totalRate(sources.map((it) => rates.of(`${connectorId("source", it)} in`))))),
-    figure("Alerts", rate(gauges.rates.of("alerts_total"))),
+    figure("Alerts", rate(totalRate(statements.filter((it) => it.name).map((it) => rates.of(`${it.id} out`))))),
     figure("Clock lag", lag === undefined ? "–" : duration(lag), Number(lag) > WORRYING_LAG ? "warn" : ""),
     figure("Waiting for the clock", waiting === undefined ? "–" : bytes(waiting)),
     figure("State", bytes(stateBytes(statements))),

@@ -9,7 +9,7 @@ import { emptyState, labelled, options, searchBox, shortcuts } from "../ui/parts
 import { goTo, href } from "../ui/place.js";
 import { fillBox, sizeOf } from "./boxes.js";
 import { flowDetails } from "./details.js";
-import { gauges, readGauges } from "./gauges.js";
+import { readGauges } from "./gauges.js";
 import { isDrawn, moduleGraph, statementGraph } from "./graph.js";
 import { layOut } from "./layers.js";
 import { clusterTable, figures } from "./summary.js";
@@ -93,8 +93,8 @@ export function flowView() {
     if (!status.value) return;
     const graph = graphOf(status.value);
     patch(totals, figures(status.value));
-    cluster.hidden = !gauges.cluster;
-    patch(cluster, gauges.cluster && clusterTable(gauges.cluster));
+    cluster.hidden = !status.value.cluster;
+    patch(cluster, status.value.cluster && clusterTable(status.value.cluster));
     patch(note, graph.leftOut > 0 && `${count(graph.leftOut)} more are not drawn. Find them by name or text.`);
     drawing.element.hidden = !graph.nodes.some((it) => it.kind !== "sink");
     empty.hidden = !drawing.element.hidden;

@@ -112,12 +112,15 @@ export function workbench(onEdit, onDone) {
     if (warm === null) return;
     const { name: module, text } = wanted;
     replace(outcome, notice("info", `Deploying ${module}…`));
-    await deploy(module, text, warm);
+    const { warnings } = await deploy(module, text, warm);
     await refreshStatus();
     // What was typed while it was warming stays an edit.
     if (draft === wanted && wanted.text === text) onDone(module);
     else wanted.base = text;
-    replace(outcome, notice("good", `Deployed ${module}.`));
+    // The findings have those of the text. Warming may add its own.
+    const known = new Set(deployment?.warnings.map((it) => it.detail));
+    const added = warnings.filter((it) => !known.has(it.detail)).map((it) => notice("warn", it.detail));
+    replace(outcome, notice("good", `Deployed ${module}.`), added);
   }
 
   /** @param {Draft} unwanted */

@@ -13,18 +13,13 @@ export class Rates {
     while (this.#readings.length > 2 && time - this.#readings[0].time > SPAN) this.#readings.shift();
   }
 
-  /** Per second, since the counter last began again. Null until it has been read twice. @param {string} key */
+  /** Per second. Null until it has been read twice, as it is after the counter begins again. @param {string} key */
   of(key) {
     const newest = this.#readings.at(-1);
     const count = newest?.counts.get(key);
     if (!newest || count === undefined) return null;
-    let base = { time: newest.time, count };
-    for (const { time, counts } of this.#readings.toReversed()) {
-      const earlier = counts.get(key);
-      if (earlier === undefined || earlier > base.count) break;
-      base = { time, count: earlier };
-    }
+    const base = this.#readings.find(({ counts }) => Number(counts.get(key)) <= count) ?? newest;
     const seconds = (newest.time - base.time) / 1000;
-    return seconds < 1 ? null : (count - base.count) / seconds;
+    return seconds < 1 ? null : (count - Number(base.counts.get(key))) / seconds;
   }
 }

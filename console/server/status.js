@@ -1,4 +1,4 @@
-// What is deployed and how it fares: modules, sources and sinks. All views share one reading of them.
+// What is deployed and how it fares: modules, sources, sinks and partitions. All views share one reading of them.
 
 import { Watched } from "../ui/watched.js";
 import { asProblem } from "./http.js";
@@ -6,10 +6,10 @@ import { poll } from "./poll.js";
 import { Rates } from "./rates.js";
 import { access, requestJson } from "./session.js";
 
-/** @import { Connector, Counters, Module, Statement } from "./types.js" */
+/** @import { Cluster, Connector, Counters, Module, Statement } from "./types.js" */
 /**
  * @typedef {Statement & Counters & {id: string, module: string}} Running
- * @typedef {{modules: Module[], statements: Running[], sources: Connector[], sinks: Connector[]}} Status
+ * @typedef {{modules: Module[], statements: Running[], sources: Connector[], sinks: Connector[], cluster: Cluster | null}} Status
  */
 
 export const status = new Watched(/** @type {Status | null} */ (null));
@@ -31,7 +31,9 @@ export function followStatus() {
 export async function refreshStatus() {
   const number = ++asked;
   try {
-    const answers = await Promise.all(["v1/queries", "v1/sources", "v1/sinks"].map((path) => requestJson(path)));
+    const answers = await Promise.all(
+      ["v1/queries", "v1/sources", "v1/sinks", "v1/cluster"].map((path) => requestJson(path)),
+    );
     if (number < answered) return;
     answered = number;
     /** @type {Module[]} */
@@ -41,6 +43,7 @@ export async function refreshStatus() {
       statements: modules.flatMap(statementsOf),
       sources: answers[1].sources,
       sinks: answers[2].sinks,
+      cluster: answers[3].name === null ? null : answers[3],
     };
     rates.add(counters(read));
     statusFailure.set("");

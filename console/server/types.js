@@ -41,7 +41,7 @@
  * @typedef {{state: string, reason?: string, received: number, sent: number, failed: number, dropped: number}} Vitals
  * @typedef {Vitals & {behind?: number | null, lag_seconds?: number} & Row} Health
  * @typedef {{name: string, type: string, health: Health, stream?: string, table?: string, statements?: string[]}} Connector
- * @typedef {{partition: number, owner: string | null, lag: number | null, clock: string | number | null, fault: string | null}} Partition
+ * @typedef {{partition: number, owner: string | null, lag: number | null, clock: string | null, fault: string | null}} Partition
  * @typedef {{name: string | null, node: string | null, partitions: Partition[]}} Cluster
  */
 

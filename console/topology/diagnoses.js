@@ -48,7 +48,10 @@ function card(it, isChosen, choose) {
       : it.rank > 1
         ? badge(`runner-up ${it.rank}`)
         : badge(it.tied ? "tied" : "root cause", "bad");
-  const sure = it.problem !== null && it.certainty !== null && `${Math.round(100 * it.certainty)}% certain · `;
+  const sure =
+    it.problem !== null &&
+    it.certainty !== null &&
+    `Certainty ${Math.round(100 * it.certainty)}%${it.statement ? " · " : ""}`;
   const alerts =
     it.statement && h("a", { href: href("alerts", { filter: `"statement=${it.statement}"` }) }, it.statement);
   return h(

@@ -11,14 +11,15 @@ import { spread } from "./spread.js";
 /** @typedef {{name: string, type: string | null, links: number, x: number, y: number, element: HTMLElement, label: HTMLElement}} Spot */
 
 const SHAPES = 4;
+const MARGIN = { x: 60, y: 52 };
 /** Labels are kept apart on a grid of cells of this many pixels. */
-const CELL = 6;
+const CELL = 4;
 const CHARACTER_WIDTH = 6.8;
 
 /** @param {string} look */
 const glyph = (look) => h("i", { class: `glyph ${look}` });
 
-/** The classes, those with the most links for each object first: such as routers, then cards, then ports. @param {Spot[]} spots */
+/** The classes, the rarest first: such as routers, then cards, then ports. @param {Spot[]} spots */
 function classesOf(spots) {
   /** @type {Map<string, {links: number, size: number}>} */
   const classes = new Map();
@@ -32,6 +33,7 @@ function classesOf(spots) {
 export class ModelMap {
   legend = h("div", { class: "legend" });
   #shape = "";
+  #width = 0;
   /** @type {Spot[]} */
   #spots = [];
   /** @type {{from: string, to: string, line: SVGElement}[]} */
@@ -45,7 +47,7 @@ export class ModelMap {
 
   /** @param {(name: string) => void} onChoose */
   constructor(onChoose) {
-    this.drawing = new Drawing({ name: "topology", margin: { x: 70, y: 44 }, fits: [0.02, 2], onChoose });
+    this.drawing = new Drawing({ name: "topology", margin: MARGIN, fits: [0.02, 2], onChoose });
     this.drawing.onZoom = () => this.#placeLabels();
   }
 
@@ -78,6 +80,7 @@ export class ModelMap {
     if (shape === this.#shape) return;
     this.#shape = shape;
     const { size, points } = spread(nodes.length, edges);
+    this.#width = size.width;
     const spots = nodes.map(({ name, class: type }, number) => {
       return { name, type, links: 0, ...points[number], element: h("button", { type: "button" }), label: h("span") };
     });
@@ -126,18 +129,23 @@ export class ModelMap {
       const lines = Array.from(spot.label.childNodes, (it) => it.textContent?.length ?? 0);
       const [width, height] = [Math.max(0, ...lines) * CHARACTER_WIDTH + 4, lines.length * 14];
       const [x, y] = [spot.x * zoom, spot.y * zoom];
+      const gap = this.#marks.get(spot.name)?.kind === "root" ? 21 : 13;
       const sides = {
-        below: [x - width / 2, y + 13],
-        above: [x - width / 2, y - 13 - height],
-        right: [x + 13, y - height / 2],
-        left: [x - 13 - width, y - height / 2],
+        below: [x - width / 2, y + gap],
+        above: [x - width / 2, y - gap - height],
+        right: [x + gap, y - height / 2],
+        left: [x - gap - width, y - height / 2],
       };
-      const places = Object.entries(sides).map(([side, [left, top]]) => ({
+      const inside = Object.entries(sides).filter(
+        ([, [left]]) => left >= -MARGIN.x && left + width <= this.#width * zoom + MARGIN.x,
+      );
+      const places = inside.map(([side, [left, top]]) => ({
         side,
         covered: cells(left, top, width, height),
       }));
       const place =
-        places.find(({ covered }) => !covered.some((it) => taken.has(it))) ?? (rank <= 0 ? places[0] : null);
+        places.find(({ covered }) => !covered.some((it) => taken.has(it))) ??
+        (rank <= 0 ? (places[0] ?? { side: "below", covered: [] }) : null);
       for (const cell of place?.covered ?? []) taken.add(cell);
       const side = place?.side ?? "crowded";
       if (spot.label.className !== side) spot.label.className = side;
@@ -149,8 +157,8 @@ export class ModelMap {
 /** @param {number} left @param {number} top @param {number} width @param {number} height */
 function cells(left, top, width, height) {
   const covered = [];
-  for (let x = Math.round(left / CELL); x < Math.round((left + width) / CELL); x++) {
-    for (let y = Math.round(top / CELL); y < Math.round((top + height) / CELL); y++) covered.push(x * 65_536 + y);
+  for (let x = Math.floor(left / CELL); x < Math.ceil((left + width) / CELL); x++) {
+    for (let y = Math.floor(top / CELL); y < Math.ceil((top + height) / CELL); y++) covered.push(x * 65_536 + y);
   }
   return covered;
 }

@@ -131,7 +131,8 @@ export function topologyView() {
       models = (await requestJson("v1/models")).models;
       patch(failure);
     } catch (error) {
-      patch(failure, notice("bad", asProblem(error).message));
+      const { status, message } = asProblem(error);
+      patch(failure, notice(status === 409 ? "info" : "bad", `The models cannot be shown: ${message}`));
     }
     draw();
   }

@@ -8,13 +8,15 @@ import { notice } from "./parts.js";
 import { href } from "./place.js";
 
 function troubles() {
-  const { sources = [], sinks = [], statements = [] } = status.value ?? {};
+  const { sources = [], sinks = [], statements = [], cluster } = status.value ?? {};
   /** @param {string} kind @param {import("../server/types.js").Connector[]} all */
   const down = (kind, all) =>
     all.filter((it) => it.health.state === "down").map((it) => `The ${kind} ${it.name} is down: ${it.health.reason}`);
   const suspended = statements.filter((it) => it.suspended);
   const stopped = suspended.map((it) => `The statement ${titleOf(it)} of ${it.module} is suspended: ${it.suspended}`);
-  return [...down("source", sources), ...stopped, ...down("sink", sinks)];
+  const faults =
+    cluster?.partitions.filter((it) => it.fault).map((it) => `Partition ${it.partition}: ${it.fault}`) ?? [];
+  return [...faults, ...down("source", sources), ...stopped, ...down("sink", sinks)];
 }
 
 function content() {

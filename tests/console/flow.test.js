@@ -123,4 +123,5 @@ consoleTest("a cluster's partitions are listed", {}, async ({ page, open }) => {
     () => texts(rows),
     ["0 a (this node) 1,200 2025-03-04 10:15:16", "1 no owner – – fault no snapshot"],
   );
+  await says(page.getByRole("alert"), /^Partition 1: no snapshot/);
 });

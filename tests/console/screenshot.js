@@ -12,7 +12,11 @@ try {
   await page.goto(server.url);
   await page.getByLabel("Span of the chart").selectOption("10 minutes");
   await page.locator(".alert-list tbody tr").nth(80).waitFor();
-  await page.getByRole("row").filter({ hasText: "ssh_" }).first().click();
+  await page
+    .locator("tr.insert")
+    .filter({ hasText: /root_cause.*Dead/ })
+    .first()
+    .click();
   await page.locator(".lanes").waitFor();
   await page.screenshot({ path: join(ROOT, "docs/console.png") });
 } finally {

@@ -44,7 +44,7 @@ consoleTest("a root cause and its symptoms are marked while they stand", {}, asy
   ];
   await eventually(() => marked(page), [...ofRouter, "z, Port, Unexplained LinkDown"]);
   assert.deepEqual(await places(page), before);
-  await says(page.locator(".diagnosis").first(), /^a Dead root cause 60% certain · root_cause Explains 3 symptoms/);
+  await says(page.locator(".diagnosis").first(), /^a Dead root cause Certainty 60% · root_cause Explains 3 symptoms/);
   await press(page, "a Dead");
   assert.deepEqual(await marked(page), ofRouter);
   await page.getByRole("button", { name: "ab, Cable" }).click();
