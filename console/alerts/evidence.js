@@ -8,6 +8,9 @@ import { fieldList, fieldsInLine } from "./fields.js";
 
 const MOST_SHOWN = 200;
 
+/** Syslog has a lane for each host. @param {Evidence} it */
+const laneOf = ({ stream, event }) => (stream === "Syslog" && typeof event.host === "string" ? event.host : stream);
+
 /** @param {Evidence[]} evidence Oldest first. @param {number} raised */
 export function timeLine(evidence, raised) {
   const shown = evidence.slice(-MOST_SHOWN);
@@ -22,14 +25,14 @@ export function timeLine(evidence, raised) {
   /** @param {string} name @param {HTMLElement[]} marks */
   const lane = (name, marks) => [h("span", { title: name }, name), h("div", { class: "lane" }, marks)];
 
-  const streams = [...new Set(shown.map((it) => it.stream))];
+  const names = [...new Set(shown.map(laneOf))];
   const lanes = h(
     "div",
     { class: "lanes", role: "img", "aria-label": `Time line of the ${duration(span / 1000)} before the alert` },
-    streams.flatMap((stream) =>
+    names.flatMap((name) =>
       lane(
-        stream,
-        shown.filter((it) => it.stream === stream).map((it) => mark(it.time, "event")),
+        name,
+        shown.filter((it) => laneOf(it) === name).map((it) => mark(it.time, "event")),
       ),
     ),
     lane("Alert", [mark(raised, "raised")]),

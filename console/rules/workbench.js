@@ -4,6 +4,7 @@ import { asProblem } from "../server/http.js";
 import { access } from "../server/session.js";
 import { refreshStatus } from "../server/status.js";
 import { h, patch, replace } from "../ui/dom.js";
+import { clock, plural } from "../ui/format.js";
 import { badge, button, confirmed, labelled, notice, panelHead } from "../ui/parts.js";
 import { backtestPanel } from "./backtest.js";
 import { checker } from "./checker.js";
@@ -112,15 +113,17 @@ export function workbench(onEdit, onDone) {
     if (warm === null) return;
     const { name: module, text } = wanted;
     replace(outcome, notice("info", `Deploying ${module}…`));
-    const { warnings } = await deploy(module, text, warm);
+    const { warmed } = await deploy(module, text, warm);
     await refreshStatus();
     // What was typed while it was warming stays an edit.
     if (draft === wanted && wanted.text === text) onDone(module);
     else wanted.base = text;
-    // The findings have those of the text. Warming may add its own.
-    const known = new Set(deployment?.warnings.map((it) => it.detail));
-    const added = warnings.filter((it) => !known.has(it.detail)).map((it) => notice("warn", it.detail));
-    replace(outcome, notice("good", `Deployed ${module}.`), added);
+    const warmth = warmed && ` It was warmed with ${plural(warmed.events, "event")} since ${clock(warmed.from)}.`;
+    replace(
+      outcome,
+      notice("good", `Deployed ${module}.`, warmth),
+      warmed?.warnings.map((it) => notice("warn", it)),
+    );
   }
 
   /** @param {Draft} unwanted */

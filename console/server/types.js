@@ -21,7 +21,8 @@
 /**
  * @typedef {{events_in: number, rows_out: number, state_bytes: number, suspended: string | null, off: boolean}} Counters
  * @typedef {{name: string, text: string, statements: (Statement & Counters)[], warnings: Diagnostic[]}} Module
- * @typedef {{name: string, statements: (Statement & {kept_state: boolean})[], warnings: Diagnostic[]}} Deployment
+ * @typedef {{name: string, statements: (Statement & {kept_state: boolean})[], warnings: Diagnostic[], warmed?: Warmth}} Deployment
+ * @typedef {{from: string, events: number, warnings: string[]}} Warmth
  */
 
 /**

@@ -14,6 +14,8 @@ const SHAPES = 4;
 const MARGIN = { x: 60, y: 52 };
 /** Labels are kept apart on a grid of cells of this many pixels. */
 const CELL = 4;
+/** With fewer square pixels than this for each node, the healthy ones are drawn small. */
+const CROWDED = 1200;
 const CHARACTER_WIDTH = 6.8;
 
 /** @param {string} look */
@@ -33,7 +35,7 @@ function classesOf(spots) {
 export class ModelMap {
   legend = h("div", { class: "legend" });
   #shape = "";
-  #width = 0;
+  #size = { width: 0, height: 0 };
   /** @type {Spot[]} */
   #spots = [];
   /** @type {{from: string, to: string, line: SVGElement}[]} */
@@ -80,7 +82,7 @@ export class ModelMap {
     if (shape === this.#shape) return;
     this.#shape = shape;
     const { size, points } = spread(nodes.length, edges);
-    this.#width = size.width;
+    this.#size = size;
     const spots = nodes.map(({ name, class: type }, number) => {
       return { name, type, links: 0, ...points[number], element: h("button", { type: "button" }), label: h("span") };
     });
@@ -137,7 +139,7 @@ export class ModelMap {
         left: [x - gap - width, y - height / 2],
       };
       const inside = Object.entries(sides).filter(
-        ([, [left]]) => left >= -MARGIN.x && left + width <= this.#width * zoom + MARGIN.x,
+        ([, [left]]) => left >= -MARGIN.x && left + width <= this.#size.width * zoom + MARGIN.x,
       );
       const places = inside.map(([side, [left, top]]) => ({
         side,
@@ -150,7 +152,8 @@ export class ModelMap {
       const side = place?.side ?? "crowded";
       if (spot.label.className !== side) spot.label.className = side;
     }
-    this.drawing.element.classList.toggle("distant", zoom < 0.25);
+    const room = ((this.#size.width * zoom + MARGIN.x) * (this.#size.height * zoom + MARGIN.y)) / this.#spots.length;
+    this.drawing.element.classList.toggle("distant", room < CROWDED);
   }
 }
 

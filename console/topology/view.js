@@ -15,6 +15,17 @@ import { marksOf } from "./marks.js";
 
 /** Near enough for most labels to show. */
 const READABLE_ZOOM = 0.35;
+/** A model with more nodes is at first drawn only around its faults. */
+const LARGE = 150;
+const LEAST_AROUND = 60;
+
+/** The server gives the nodes that are nearest to a diagnosis first. @param {Model} model @returns {Model} */
+function aroundFaults(model) {
+  const named = model.diagnoses.flatMap((it) => [it, ...it.matched, ...it.missing, ...it.unexplained]);
+  const nodes = model.nodes.slice(0, Math.max(LEAST_AROUND, 3 * new Set(named.map((it) => it.node)).size));
+  const names = new Set(nodes.map((it) => it.name));
+  return { ...model, nodes, edges: model.edges.filter(({ from, to }) => names.has(from) && names.has(to)) };
+}
 
 /** @param {Model | undefined} model */
 function whatToDoNext(model) {
@@ -59,6 +70,8 @@ export function topologyView() {
   /** @type {HTMLSelectElement} */
   const choice = h("select", { onchange: () => goTo("topology", { model: choice.value }) });
   const search = searchBox("Find a node", "Find a node", find);
+  const near = h("input", { type: "checkbox", checked: true, onchange: reframe });
+  const nearOnly = h("label", {}, near, "Only around the faults");
   const map = new ModelMap(chooseNode);
   const [size, failure, empty] = [h("span", { class: "muted" }), h("div"), h("div", { class: "grow" })];
   const [node, diagnoses] = [h("div", { class: "node" }), h("div")];
@@ -69,7 +82,7 @@ export function topologyView() {
     h("h2", {}, "Diagnoses"),
     diagnoses,
   );
-  const tools = h("div", { class: "toolbar", hidden: true }, labelled("Model", choice), search, size);
+  const tools = h("div", { class: "toolbar", hidden: true }, labelled("Model", choice), search, nearOnly, size);
   const current = () =>
     models?.find((it) => it.name === asked) ?? models?.find((it) => it.nodes.length > 0) ?? models?.[0];
 
@@ -88,6 +101,12 @@ export function topologyView() {
     if (found) map.drawing.reveal(found.node ?? found.unexplained[0]?.node ?? "", READABLE_ZOOM);
     else map.drawing.fit();
     [...diagnoses.querySelectorAll("button")].find((it) => it.value === key)?.focus();
+  }
+
+  function reframe() {
+    chosen.node = null;
+    draw();
+    map.drawing.fit();
   }
 
   function find() {
@@ -123,7 +142,10 @@ export function topologyView() {
       node,
       chosen.node !== null && nodeDetails(model, chosen.node, marks.get(chosen.node), () => chooseNode(null)),
     );
-    if (hasNodes) map.show(model, marks, chosen.node);
+    nearOnly.hidden = model.nodes.length <= LARGE || model.diagnoses.length === 0;
+    const around = nearOnly.hidden ? model : aroundFaults(model);
+    if (chosen.node !== null && !around.nodes.some((it) => it.name === chosen.node)) near.checked = false;
+    if (hasNodes) map.show(near.checked ? around : model, marks, chosen.node);
   }
 
   async function read() {

@@ -169,3 +169,15 @@ consoleTest("after a restart no alert is lost or repeated", {}, async ({ server,
   await server.send("E", { n: 4 });
   await lists(page, ["n 4"]);
 });
+
+consoleTest("alerts that retention removed during a break are reported", {}, async ({ server, page, open }) => {
+  await server.deploy("e", ECHO);
+  // A real gap takes a large log, so the stream's first answer is made up.
+  await page.route("**/v1/alerts/stream*", (route) => route.fulfill({ body: "event: missed\ndata: 1200\n\n" }), {
+    times: 1,
+  });
+  await open();
+  await page.getByText("Retention removed 1,200 alerts").waitFor();
+  await server.send("E", { n: 1 });
+  await lists(page, ["n 1"]);
+});

@@ -21,7 +21,7 @@ consoleTest("files have their types, a policy and a tag to revalidate by", {}, a
     assert.equal(headers.get("cache-control"), "no-cache");
     assert.match(
       headers.get("content-security-policy"),
-      /default-src 'none'; script-src 'self';.*frame-ancestors 'none'/,
+      /default-src 'none'; script-src 'self';.*frame-ancestors 'none'; require-trusted-types-for 'script'/,
     );
     const statusWith = async (tag) => (await fetch(server.url + path, { headers: { "If-None-Match": tag } })).status;
     assert.deepEqual([await statusWith(headers.get("etag")), await statusWith('"old"')], [304, 200]);

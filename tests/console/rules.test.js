@@ -95,7 +95,7 @@ consoleTest(
     await press(page, "Deploy…");
     await page.getByLabel("Warm its windows with").selectOption("1h");
     await press(page, "Replace");
-    await page.getByText("Deployed e.").waitFor();
+    await page.getByText("Deployed e. It was warmed with 5 events").waitFor();
     assert.deepEqual((await server.execute("select count(*) as n from Seen")).rows, [{ n: 5 }]);
     assert.equal((await server.get("v1/alerts")).alerts.length, 3);
   },

@@ -26,10 +26,10 @@ export function consoleTest(name, { config = "", ...pageOptions }, body) {
     t.after(() => server.remove());
     server.configure(config);
     const [page] = await Promise.all([(launched ??= launch()).then((it) => newPage(it, pageOptions)), server.start()]);
-    const faults = [];
+    const [faults, home] = [[], server.url];
     page.setDefaultTimeout(PATIENCE);
     page.on("pageerror", (error) => faults.push(error.stack));
-    page.on("request", (request) => request.url().startsWith(server.url) || faults.push(request.url()));
+    page.on("request", (request) => request.url().startsWith(home) || faults.push(request.url()));
     // Chromium logs each breach of the policy as an error, and also each refusal by the API, which is no fault.
     page.on("console", (message) => {
       const isRefusal = message.text().startsWith("Failed to load") && !message.location().url.includes("/console/");

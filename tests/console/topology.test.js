@@ -78,6 +78,8 @@ consoleTest("a model too large to draw whole is drawn around its fault", {}, asy
   await page.getByText("2,000 nodes, 1,999 links: only the part nearest").waitFor();
   assert.deepEqual(await marked(page), [...[2401, 2402, 2403, 2404].map((n) => `n${n}, Symptom`), "n600, Root cause"]);
   assert.ok(await page.locator(".spot.root span").isVisible());
-  await page.getByLabel("Find a node").fill("n599");
-  await says(page.locator(".spot[aria-pressed=true]"), "n599");
+  assert.equal(await page.locator(".spot").count(), 60);
+  await page.getByLabel("Find a node").fill("n100");
+  await eventually(() => page.locator(".spot").count(), 2000);
+  await says(page.locator(".spot[aria-pressed=true]"), "n100");
 });
