@@ -34,7 +34,7 @@ consoleTest(
     await server.deploy("parse", "insert into Line select host from Syslog");
     await server.deploy(
       "count",
-      `create window Lines#length(1000) as Line; insert into Lines select * from Line;
+      `create window Lines#length(500) as Line; insert into Lines select * from Line;
     @name('busy') select count(*) from Lines; @name('quiet') select host from Line(host = 'none');`,
     );
     await open("flow");
@@ -51,11 +51,17 @@ consoleTest(
     });
     await says(box(page, "routers"), /0\/s in/);
     await server.sendSyslog("routers", numbered(500, (n) => `<11>1 - host-${n} app - - - hello`).join("\n"));
-    await says(box(page, "routers"), /[1-9][\d.]*\/s in · lag [\d.]+ m?s/);
+    // Rates fall to nothing soon after the last event, so events keep coming while they are awaited.
+    const saysUnderTraffic = (locator, wanted) =>
+      eventually(async () => {
+        await server.sendSyslog("routers", "<11>1 - r1 app - - - hello");
+        return (await texts(locator)).join();
+      }, wanted);
+    await saysUnderTraffic(box(page, "routers"), /[1-9][\d.]*\/s in · lag [\d.]+ m?s/);
     await says(box(page, "quiet"), /in · 0\/s out/);
-    await says(box(page, "pager"), /[1-9][\d.]*\/s out · lag/);
+    await saysUnderTraffic(box(page, "pager"), /[1-9][\d.]*\/s out · lag/);
     await says(box(page, "Lines"), /named window · [\d.]+ KiB/);
-    await says(page.locator(".figures"), /Alerts [1-9][\d.]*\/s Clock lag [\d.]+ m?s/);
+    await saysUnderTraffic(page.locator(".figures"), /Alerts [1-9][\d.]*\/s Clock lag [\d.]+ m?s/);
 
     await box(page, "busy").click();
     const isOff = async () => (await server.get("v1/queries/count")).statements[2].off;
