@@ -2,9 +2,9 @@
 
 use arrow::array::AsArray;
 use arrow::datatypes::Int32Type;
-use espial_connectors::json::Decoder;
+use espial_connectors::json::{Decoder, RowWriter};
 
-use super::Engine;
+use super::{Engine, Keys, Share, Stage};
 
 const CAP: usize = 200_000;
 
@@ -144,4 +144,32 @@ fn a_loop_through_switches_or_a_model_is_suspended() {
         on Found(problem is null) insert into T select 'P' as cause, 'key 1' as effect;
         on Found(problem = 'P') delete from T";
     assert_suspended_alone(learning, 1, "without end");
+}
+
+#[test]
+fn evidence_counts_towards_the_cap() {
+    let rule = "select count(*) as n from A#length(2000) having count(*) < 0";
+    let mut plain = engine_with(rule);
+    feed(&mut plain, 12_000);
+    assert!(plain.take_suspensions().is_empty());
+    assert_suspended_alone(&format!("@name('traced') @Evidence {rule}"), 12_000, "over the cap");
+}
+
+#[test]
+fn evidence_begins_again_where_an_event_crosses_to_another_stage() {
+    let rules = "create schema A(id int, k string);
+        @Global insert into Crossed select id from A;
+        insert into Next select id from Crossed;
+        @name('out') @Evidence select id from Next;";
+    let [mut first, mut second] = [Stage::Sourced, Stage::Global].map(|stage| {
+        let (mut engine, keys) =
+            (Engine::new(0), Keys { streams: [("A".into(), "k".into())].into(), ..Keys::default() });
+        engine.assume(&[("m".into(), rules.into())], Share { keys, stage: Some(stage) }).unwrap();
+        engine
+    });
+    assert_eq!(first.fields_read("A"), [true, false], "nothing before the crossing is traced");
+    feed(&mut first, 1);
+    first.take_exports().iter().for_each(|export| second.push(&export.stream, &export.rows, &export.times).unwrap());
+    let alert = RowWriter::new(&second.take_results()[0].rows).text(0);
+    assert_eq!(alert, r#"{"id":1,"evidence":[{"stream":"Crossed","time":1,"event":{"id":1}}]}"#);
 }

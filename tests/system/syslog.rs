@@ -237,6 +237,37 @@ fn real_devices_lines_give_their_host_priority_time_and_mnemonic() {
     eprintln!("{} lines are right", labels.len());
 }
 
+#[test]
+#[ignore = "needs ESPIAL_DEVICE_LINES to name a folder of real devices' lines"]
+fn real_devices_lines_reach_the_stream_of_their_kind() {
+    let streams = [
+        ("^(LACP_)?INTERFACE_(UP|DOWN)$", "LinkChange"),
+        ("^BGP_NEIGHBOR_STATE", "BgpChange"),
+        ("^BGP_", "BgpProblem"),
+        ("^OSPF_", "OspfChange"),
+        ("CONFIG", "ConfigEvent"),
+        ("^USER_LOGIN$", "LoginSuccess"),
+    ];
+    let samples = std::env::var("ESPIAL_DEVICE_LINES").unwrap();
+    let labels = json_lines(&std::fs::read_to_string(format!("{samples}/devices.jsonl")).unwrap());
+    let shown = streams.map(|(_, stream)| format!("@name('{stream}') @Evidence select host from {stream};"));
+    let folder = Folder::with(&[("shown.epl", &shown.concat())]);
+    for pack in ["links", "routing", "configuration", "ssh", "logins"] {
+        folder.write(&format!("{pack}.epl"), std::fs::read(repository(&format!("queries/{pack}.epl"))).unwrap());
+    }
+    let alerts =
+        folder.espial("run . --format syslog", std::fs::read(format!("{samples}/devices.log")).unwrap()).alerts();
+    let is_covered =
+        |label: &&serde_json::Value| ["ios", "iosxr", "nxos", "junos", "eos"].iter().any(|it| label["vendor"] == *it);
+    assert!(labels.iter().filter(is_covered).count() > 50);
+    for label in labels.iter().filter(is_covered) {
+        let (kind, line) = (label["kind"].as_str().unwrap(), label["line"].as_str().unwrap().trim());
+        let wanted = streams.iter().find(|(kinds, _)| regex::Regex::new(kinds).unwrap().is_match(kind));
+        let reached = alerts.iter().find(|alert| alert["event"]["evidence"][0]["event"]["raw"] == line);
+        assert_eq!(reached.and_then(|alert| alert["statement"].as_str()), wanted.map(|(_, stream)| *stream), "{line}");
+    }
+}
+
 fn written_mnemonic(line: &str) -> Option<&str> {
     let marked = regex::Regex::new(r"%(?:%\d\d)?([A-Z][A-Z0-9_/-]+)|: ([A-Z0-9]+_[A-Z0-9_]+): ").unwrap();
     marked.captures(line).and_then(|found| found.get(1).or(found.get(2))).map(|code| code.as_str())
