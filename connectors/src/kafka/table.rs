@@ -21,16 +21,19 @@ pub struct KafkaTable {
     pub unpacking: Unpacking,
 }
 
-/// By key: where the record is, and its text or why it has none.
+/// A record's text, or why it has none.
+type Text = Result<Vec<u8>, String>;
+
 #[derive(Default)]
 struct Rows {
-    by_key: HashMap<Vec<u8>, ((i32, i64), Result<Vec<u8>, String>)>,
+    /// Each with its partition and offset.
+    by_key: HashMap<Vec<u8>, ((i32, i64), Text)>,
     bytes: usize,
 }
 
 impl Rows {
     fn take(&mut self, record: &impl Message, unpacking: &Unpacking) -> Result<(), String> {
-        let weight = |key: &[u8], text: &Result<Vec<u8>, String>| 100 + key.len() + text.as_ref().map_or(0, Vec::len);
+        let weight = |key: &[u8], text: &Text| 100 + key.len() + text.as_ref().map_or(0, Vec::len);
         let key = record.key().unwrap_or_default();
         self.bytes -= self.by_key.remove(key).map_or(0, |(_, text)| weight(key, &text));
         if record.payload().is_some() {

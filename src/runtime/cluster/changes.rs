@@ -117,7 +117,7 @@ impl Node {
             return self.front.delete_source(&name).await;
         }
         refuse_if_from_file("source", &name, brief.config.sources.get(&name).map(|_| &Origin::File))?;
-        self.change(move |registry, _| Ok(drop(registry.sources.remove(&name)))).await
+        self.change(move |registry, _| Ok(registry.sources.remove(&name))).await.map(drop)
     }
 
     /// Returns whether the sink is new.

@@ -17,11 +17,10 @@ use super::keys;
 use super::status::{Roster, Status};
 use crate::engine::{Export, Stage};
 use crate::runtime::entry::{Entry, Rows, Timing};
+use crate::runtime::order::CROWDED;
 use crate::runtime::store::Kind;
 
 const PARCEL_BYTES: usize = 512 << 10;
-/// Above this many bytes of events that wait for a slow writer, the other writers pause.
-const CROWDED: usize = 64 << 20;
 /// The writers' clocks say when events are due, so their lanes judge none late or far ahead.
 const TIMING: Timing = Timing { lateness: 1 << 50, drop_late: false, horizon: i64::MAX };
 
@@ -207,5 +206,65 @@ fn cut<'a>(batch: &RecordBatch, rows: &'a [u32], pieces: &mut Vec<(RecordBatch, 
         }
         bytes if bytes > LARGEST_RECORD => tracing::error!("dropped a re-keyed event of over {} MiB", bytes >> 20),
         _ => pieces.push((piece, rows)),
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use std::time::Instant;
+
+    use arrow::array::{AsArray, StringArray};
+
+    use super::*;
+    use crate::plan::separation::Crossing;
+
+    fn roster(writers: &[(i64, u64, bool)]) -> Roster {
+        let status = |&(time, parcels, is_crowded): &(i64, u64, bool)| {
+            let mut status = Status::default();
+            (status.standing.time, status.ledger.is_crowded) = (Some(time), is_crowded);
+            status.ledger.sent.insert(0, parcels);
+            (status.into(), Instant::now())
+        };
+        writers.iter().map(status).enumerate().collect()
+    }
+
+    #[test]
+    fn a_writers_time_holds_once_its_parcels_have_come_though_it_has_sent_more() {
+        let mut exchange = Exchange::new(0, 1, Ledger::default());
+        let mut hear = |received, time, sent| {
+            exchange.ledger.received.insert(0, received);
+            exchange.hear(&roster(&[(time, sent, false)]));
+            exchange.promises[0].0.and_then(|promise| promise.sourced)
+        };
+        let held = [hear(0, 10, 2), hear(1, 20, 4), hear(2, 30, 6), hear(5, 40, 8), hear(8, 40, 8)];
+        assert_eq!(held, [None, None, Some(10), Some(10), Some(40)]);
+    }
+
+    #[test]
+    fn only_a_crowd_pauses_writers_and_never_the_slowest() {
+        let paused = |is_crowded| {
+            [10, 20].map(|time| is_too_far_ahead(Some(time), &roster(&[(10, 0, false), (20, 0, is_crowded)])))
+        };
+        assert_eq!([paused(false), paused(true)], [[false, false], [false, true]]);
+    }
+
+    #[test]
+    fn events_of_one_instant_keep_their_order_across_streams_and_parcels_stay_small() {
+        let export = |stream: &str, sequence: Vec<usize>| {
+            let texts =
+                StringArray::from_iter_values(sequence.iter().map(|place| format!("{place}{}", " ".repeat(300_000))));
+            let rows = RecordBatch::try_from_iter([("text", std::sync::Arc::new(texts) as _)]).unwrap();
+            let crossing = Crossing { stage: Stage::Global, key: None };
+            Export { stream: stream.into(), crossing, rows, times: vec![7; sequence.len()], sequence }
+        };
+        let exports = vec![vec![export("A", vec![1, 2, 3, 5]), export("B", vec![0, 4])]];
+        let mut order = String::new();
+        for (partition, value) in Exchange::new(1, 3, Ledger::default()).pack(exports, 1) {
+            assert!(partition == 0 && value.len() < 2 * PARCEL_BYTES);
+            for (.., rows) in Parcel::open(Record { partition, offset: 0, key: Vec::new(), value }).unwrap().chunks {
+                order.extend(rows.batch.column(0).as_string::<i32>().iter().flatten().map(str::trim));
+            }
+        }
+        assert_eq!(order, "012345");
     }
 }

@@ -16,10 +16,7 @@ use crate::engine::Stage;
 use crate::runtime::config::SourceSettings;
 use crate::runtime::entry::{Entry, Origin, RejectedRecord, Rows, Timing};
 use crate::runtime::live::Counts;
-use crate::runtime::order::{self, LEAP};
-
-/// Above this many bytes of waiting events, lanes that are ahead of the clock stop reading.
-const CROWDED: usize = 64 << 20;
+use crate::runtime::order::{self, BUFFER_LIMIT, CROWDED, LEAP};
 
 pub(super) struct Inputs {
     slice: Slice,
@@ -30,6 +27,7 @@ pub(super) struct Inputs {
     pub clock: Clock,
     /// When the partition was last known to work, before this owner.
     resumed: Option<i64>,
+    has_overflowed: bool,
 }
 
 struct Reader {
@@ -56,7 +54,7 @@ impl Inputs {
         resumed: Option<i64>,
     ) -> Inputs {
         readings.values_mut().for_each(|reading| (reading.keys, reading.fault) = Default::default());
-        Inputs { slice, reports, readers: BTreeMap::new(), last_id: 0, readings, clock, resumed }
+        Inputs { slice, reports, readers: BTreeMap::new(), last_id: 0, readings, clock, resumed, has_overflowed: false }
     }
 
     /// Brings the readers in line with the registry, whose modules the engines already run.
@@ -196,7 +194,16 @@ impl Inputs {
         let lanes = self.readers.values().flat_map(|reader| reader.lanes.values());
         let (limit, is_promised) = self.clock.read(lanes, others, wall);
         let promised = &mut self.clock.standing.time;
-        let reached = engines.advance(Stage::Sourced, limit.max(promised.unwrap_or(NEVER)), wall);
+        let mut reached = engines.advance(Stage::Sourced, limit.max(promised.unwrap_or(NEVER)), wall);
+        while let Some(due) = engines.sourced().next_due()
+            && engines.sourced().buffer().bytes() > BUFFER_LIMIT
+            && !engines.is_full()
+        {
+            if !std::mem::replace(&mut self.has_overflowed, true) {
+                tracing::warn!("over {} MiB of events wait for the clock, which now moves early", BUFFER_LIMIT >> 20);
+            }
+            reached = engines.advance(Stage::Sourced, due.max(reached).saturating_add(1), wall);
+        }
         if is_promised && reached > NEVER {
             *promised = Some(reached).max(*promised);
         }

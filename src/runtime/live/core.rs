@@ -14,7 +14,7 @@ use super::tables::Tables;
 use crate::engine::Error;
 use crate::runtime::entry::{Change, Entry};
 use crate::runtime::machine::{Machine, Outcome};
-use crate::runtime::order::LEAP;
+use crate::runtime::order::{BUFFER_LIMIT, LEAP};
 use crate::runtime::store::Store;
 
 /// A job, which returns the sending of its answer.
@@ -25,8 +25,6 @@ const QUEUED_REPORTS: usize = 64;
 const LONGEST_SLEEP: i64 = 250;
 /// A long advance is cut into commits of about this size.
 const COMMIT_BYTES: usize = 8 << 20;
-/// Above this many bytes of waiting events, the clock moves on whatever holds it.
-const BUFFER_LIMIT: usize = 512 << 20;
 
 pub(super) struct Core {
     pub store: Store,

@@ -13,10 +13,8 @@ use super::counts::{Counts, Topic};
 use super::{Link, Refusal};
 use crate::runtime::config::{SourceSettings, Span};
 use crate::runtime::entry::{Entry, Origin, RejectedRecord, Rows, Timing};
-use crate::runtime::order::{LEAP, Tally};
+use crate::runtime::order::{CROWDED, LEAP, Tally};
 
-/// Above this many bytes of waiting events, lanes that are ahead of the clock stop reading.
-const CROWDED: usize = 64 << 20;
 /// The name under which `POST /v1/events` is counted. No source can have it.
 const API: &str = "";
 

@@ -8,6 +8,11 @@ use serde::{Deserialize, Serialize};
 
 use crate::runtime::entry::Rows;
 
+/// Above this many bytes of waiting events, those who are ahead of the clock stop reading.
+pub(in crate::runtime) const CROWDED: usize = 64 << 20;
+/// Above this many, the clock moves on whatever holds it.
+pub(in crate::runtime) const BUFFER_LIMIT: usize = 512 << 20;
+
 /// Rows of one stream, sorted by time.
 #[derive(Serialize, Deserialize)]
 pub(in crate::runtime) struct Chunk {

@@ -3,6 +3,6 @@
 mod buffer;
 mod lane;
 
-pub(super) use buffer::{Buffer, Chunk};
+pub(super) use buffer::{BUFFER_LIMIT, Buffer, CROWDED, Chunk};
 pub(crate) use lane::Tally;
 pub(super) use lane::{Admission, LEAP, Lane};
