@@ -8,6 +8,7 @@ mod backtest;
 mod client;
 mod cluster;
 mod cluster_faults;
+mod cluster_format;
 mod commands;
 mod crashes;
 mod demo;
