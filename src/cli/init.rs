@@ -30,7 +30,7 @@ pub fn run(args: Args) -> ExitCode {
             Err(error) => return fail([error]),
         }
     }
-    tell(format_args!("wrote {} in {}. There, try:\n", counted(written, "file"), args.folder.display()));
+    tell(format_args!("wrote {} in `{}`, where these work:\n", counted(written, "file"), args.folder.display()));
     tell("  espial run queries/ssh.epl --input queries/samples/auth.log");
     tell("  espial test queries");
     tell("  espial serve --config espial.toml");
