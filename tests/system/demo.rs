@@ -16,7 +16,10 @@ fn the_demo_names_each_of_its_faults_and_leaves_nothing_behind() {
         assert_eq!((&event["unexplained"], &event["tied"]), (&json!([]), &json!(false)), "{event}");
         format!("{} {}", event["object"].as_str().unwrap(), event["problem"].as_str().unwrap())
     }));
-    assert_eq!(2 * named.len(), diagnoses.len() + 1, "one should be standing");
+    // One stands at any time, but for a moment between faults. Within one instant the insert comes first.
+    for pair in diagnoses[1..].as_chunks::<2>().0 {
+        assert!(is_insert(&pair[0]) != is_insert(&pair[1]) && millis(&pair[1]) - millis(&pair[0]) < 5000, "{pair:?}");
+    }
     named.sort();
     named.dedup();
     let faults = "agg1 Dead, agg2-edge2 Cut, core1-core2 Cut, core1/1 Dead, core2-agg1 Cut, core2/1 Dead, edge1 Dead";
