@@ -97,6 +97,10 @@ impl Engine {
         self.sharing.separation.seats.iter().filter_map(|seat| seat.stage).collect()
     }
 
+    pub(crate) fn is_used(&self, table: &str) -> bool {
+        self.statements.iter().flat_map(|statement| &statement.plan.uses).any(|(_, name)| name == table)
+    }
+
     pub(crate) fn take_exports(&mut self) -> Vec<Export> {
         self.pack_exports();
         self.sharing.count = 0;

@@ -63,6 +63,8 @@ pub(super) enum Entry {
         records: Vec<RejectedRecord>,
         time: Option<i64>,
     },
+    /// The clock of an engine that has seen no event starts here, and again only if its first event is earlier.
+    Start(i64),
 }
 
 /// What is asked of the engine apart from events and time.

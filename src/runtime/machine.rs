@@ -43,6 +43,7 @@ pub(super) struct State {
     /// Until the engine has seen an event: the changes with which to build it again at the time of the first.
     prelude: Option<Vec<Change>>,
     has_dated_events: bool,
+    was_started: bool,
 }
 
 /// How far a source has come.
@@ -75,6 +76,7 @@ impl Machine {
             last_alert: 0,
             prelude: Some(Vec::new()),
             has_dated_events: false,
+            was_started: false,
         };
         Machine {
             engine: Engine::new(time),
@@ -137,6 +139,10 @@ impl Machine {
         self.state.prelude.is_some() && !self.state.has_dated_events
     }
 
+    pub fn wants_start(&self) -> bool {
+        self.is_fresh() && !self.state.was_started
+    }
+
     /// Advancing to a time before this does nothing that can be seen.
     pub fn next_due(&self) -> Option<i64> {
         if self.awaits_start() {
@@ -170,6 +176,7 @@ impl Machine {
             }
             Entry::Sink { name, origin: None } => drop(self.state.sinks.remove(&name)),
             Entry::Status { source, up, reason } => self.report_status(&source, up, reason.as_deref()),
+            Entry::Start(time) => self.start(time),
             Entry::SkipAlerts(last) => self.state.last_alert = last,
             Entry::Rejected { source, lane, stream, records, time } => {
                 let time = time.or_else(|| self.lane(&source, &lane)?.newest());
@@ -280,8 +287,11 @@ impl Machine {
             Change::Execute { .. } => {}
             Change::Fill { table, .. } => {
                 // A table that is reloaded often must not pile up there.
-                let is_replaced = |last: &mut Change| matches!(last, Change::Fill { table: same, .. } if same == table);
-                self.state.prelude.as_mut().and_then(|prelude| prelude.pop_if(is_replaced));
+                if let Some(prelude) = &mut self.state.prelude {
+                    let fills = prelude.iter().rev().take_while(|it| matches!(it, Change::Fill { .. })).count();
+                    let is_replaced = |it: &mut Change| matches!(it, Change::Fill { table: same, .. } if same == table);
+                    prelude.extract_if(prelude.len() - fills.., is_replaced).for_each(drop);
+                }
             }
         }
         self.note_readers();
@@ -312,6 +322,7 @@ impl Machine {
         self.state.mark = Some(mark);
         if self.awaits_start() {
             match self.state.buffer.first_dated_time() {
+                Some(first) if self.state.was_started && first >= self.engine.now() => self.state.prelude = None,
                 Some(first) if first <= mark.time => self.start_at(first),
                 _ => return,
             }
@@ -338,17 +349,31 @@ impl Machine {
         }
     }
 
-    /// An engine's clock cannot go back, so one that has seen no event is replaced.
+    fn start(&mut self, time: i64) {
+        self.state.was_started = true;
+        if time < self.engine.now() {
+            self.rebuild_at(time);
+        }
+    }
+
     fn start_at(&mut self, time: i64) {
+        self.rebuild_at(time);
+        self.state.prelude = None;
+        self.state.buffer.redate_arrivals(time);
+    }
+
+    /// An engine's clock cannot go back, so one that has seen no event is replaced.
+    fn rebuild_at(&mut self, time: i64) {
+        let Some(prelude) = &self.state.prelude else { return };
         self.engine = Engine::new(time);
-        for change in self.state.prelude.take().unwrap_or_default() {
-            if let Err(error) = change_engine(&mut self.engine, &change) {
+        for change in prelude {
+            if let Err(error) = change_engine(&mut self.engine, change) {
                 tracing::error!("a change was refused when the clock started: {error}");
             }
         }
         // What the changes emit was emitted when they were first made.
         self.engine.take_results();
-        self.state.buffer.redate_arrivals(time);
+        self.engine.take_exports();
     }
 
     fn push(&mut self, chunks: &[Chunk]) -> Result<(), Error> {

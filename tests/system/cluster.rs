@@ -47,6 +47,9 @@ fn what_is_registered_on_one_node_reaches_all_and_a_subscriber_resumes_on_anothe
     let keyed = |topic| broker.source(topic, "Login", json!({"keyed_by": "host"}));
     assert_contains(&a.expect(400, "PUT /v1/sources/logins", keyed("none")).to_string(), "does not exist");
     a.expect(201, "PUT /v1/sources/logins", keyed("logins"));
+    a.deploy("table", "create table T(n int)");
+    let table = json!({"type": "kafka", "brokers": broker.address, "topics": ["none"], "table": "T"});
+    assert_contains(&a.expect(400, "PUT /v1/sources/table", table.to_string()).to_string(), "does not exist");
     broker.create_divided("two", 2);
     assert_contains(&b.expect(400, "PUT /v1/sources/more", keyed("two")).to_string(), "has 2 partitions");
     std::thread::scope(|scope| {
@@ -57,7 +60,7 @@ fn what_is_registered_on_one_node_reaches_all_and_a_subscriber_resumes_on_anothe
     let refused = a.expect(400, "PUT /v1/queries/users", "select user, count(*) from Login group by user");
     assert_contains(refused["diagnostic"].as_str().unwrap(), "@Rekey(user)");
     for node in [&a, &b] {
-        until("all modules", || (node.get("/v1/queries")["queries"].as_array().unwrap().len() == 3).then_some(()));
+        until("all modules", || (node.get("/v1/queries")["queries"].as_array().unwrap().len() == 4).then_some(()));
     }
     assert!(await_owners(&b, "ab").iter().all(|partition| partition["lag"] == 0));
 
@@ -144,6 +147,20 @@ fn syslog_and_posted_events_are_forwarded_by_key_and_every_engine_has_the_tables
     a.expect(400, "POST /v1/execute", "delete from Sites");
     a.expect(409, "POST /v1/backtest", BY_HOST);
 
+    // What a node receives while its file is behind the others' waits for it.
+    broker.create("moved");
+    let move_topic = |node: &Server<'_>| {
+        node.folder.write("espial.toml", node.folder.read("espial.toml").replace("['syslog']", "['moved']"));
+        node.process.signal("HUP");
+        node.await_log("reloaded the files, with 0 errors");
+    };
+    move_topic(&a);
+    b.await_health("sources/syslog", "state", "down");
+    b.send_syslog("lines", "<13>1 - between - - - - hello\n");
+    b.await_health("sources/lines", "received", 13);
+    move_topic(&b);
+    assert_eq!(a.await_alerts("lines", 25)[24]["event"]["host"], "between");
+
     // One server takes the same sources.
     let config = cluster.folders[2].read("espial.toml");
     cluster.folders[2]
@@ -196,6 +213,9 @@ fn a_node_undoes_nothing_by_joining_and_never_starts_afresh_without_the_state() 
     let broker = Broker::start();
     broker.create("logins");
     let cluster = Cluster::new(&broker, &format!("{LOGINS} {BY_HOST}"), &source(""));
+    let own = &cluster.folders[0];
+    own.write("old.epl", "create schema Old(n int)");
+    own.write("espial.toml", own.read("espial.toml").replace("'rules.epl'", "'rules.epl', 'old.epl'"));
     let a = cluster.start(0);
     broker.produce_keyed("logins", "host", &logins(0));
     a.await_alerts("by_host", 12);
@@ -207,9 +227,11 @@ fn a_node_undoes_nothing_by_joining_and_never_starts_afresh_without_the_state() 
     cluster.folders[1].write("rules.epl", &edited);
     b.process.signal("HUP");
     b.await_log("reloaded the files, with 0 errors");
+    b.expect(204, "DELETE /v1/queries/old", "");
     a.terminate();
     let a = cluster.start(0);
     assert_eq!(a.get("/v1/queries/rules")["text"], edited);
+    a.expect(404, "GET /v1/queries/old", "");
     [a, b].into_iter().for_each(Server::terminate);
 
     let (c, config) = (&cluster.folders[2], cluster.folders[2].read("espial.toml"));
@@ -235,6 +257,67 @@ fn a_node_undoes_nothing_by_joining_and_never_starts_afresh_without_the_state() 
     std::fs::rename(c.path("moved"), &state).unwrap();
     broker.produce_keyed("logins", "host", &logins(0));
     assert_eq!(field(&node.await_alerts("by_host", 24)[12..], "n"), json!(vec![2; 12]));
+}
+
+#[test]
+#[ignore = "needs Kafka"]
+fn history_sets_the_time_of_global_timers_and_of_events_that_have_none() {
+    let broker = Broker::start();
+    ["logins", "notes"].iter().for_each(|topic| broker.create(topic));
+    let rules = format!(
+        "{LOGINS} create schema Note(host string); @name('note') select host from Note;
+         @name('status') select source, state from SourceStatus;
+         @Global insert into Rare select * from Login(user = 'rare');
+         @name('tick') select count(*) as n from pattern [every timer:interval(1 min) or every Rare];"
+    );
+    let notes = source("").replace("logins", "notes").replace("Login", "Note");
+    let cluster = Cluster::new(&broker, &rules, &source(&format!("time_field = 'ts'\nstart = 'earliest'\n{notes}")));
+    let login = |user, second: i64| {
+        format!("{}\n", json!({"ts": 1_700_000_000_000 + 1000 * second, "host": "h", "user": user}))
+    };
+    broker.produce("logins", 0, &login("u", 0).repeat(6));
+    let a = cluster.start(0);
+    until("the clocks", || await_owners(&a, "a").iter().all(|partition| partition["clock"].is_string()).then_some(()));
+    broker.produce("logins", 0, &login("u", 300));
+    let before = a.await_alerts("tick", 4).len();
+    broker.produce("logins", 0, &login("rare", 600));
+    let ticks = a.await_alerts("tick", before + 5);
+    assert_eq!(field(&ticks, "n"), json!(Vec::from_iter(1..=ticks.len())));
+    broker.produce("notes", 1, "{\"host\":\"h\"}\n");
+    assert!((1_700_000_300_000..1_700_001_000_000).contains(&millis(&a.await_alerts("note", 1)[0])));
+    assert_eq!(field(&a.alerts("status"), "state"), json!(["up", "up"]));
+}
+
+#[test]
+#[ignore = "needs Kafka"]
+fn a_backlog_keeps_its_records_times_and_a_woken_node_repeats_no_alert() {
+    let (broker, hook) = (Broker::start(), Mock::accepting());
+    broker.create_divided("logins", 2);
+    let stamps = [60_000, 30_000].map(|age| chrono::Utc::now().timestamp_millis() - age);
+    for stamp in stamps {
+        broker.send(BaseRecord::to("logins").partition(0).timestamp(stamp).payload(br#"{"host":"old"}"#));
+    }
+    let sink = format!("start = 'earliest'\n[sinks.hook]\ntype = 'webhook'\nurl = '{}'", hook.url("/"));
+    let cluster = Cluster::new(&broker, &format!("{LOGINS} {BY_HOST}"), &source(&sink));
+    let nodes = [cluster.start(0), cluster.start(1)];
+    assert_eq!(Vec::from_iter(nodes[0].await_alerts("*", 2).iter().map(millis)), stamps);
+    let frozen = usize::from(await_owners(&nodes[0], "ab")[0]["owner"] == "b");
+    let (frozen, other) = (&nodes[frozen], &nodes[1 - frozen]);
+    hook.await_requests(2);
+    frozen.await_health("sinks/hook", "state", "up");
+    frozen.process.signal("STOP");
+    broker.produce_keyed("logins", "host", &logins(0));
+    let await_heard = |count| {
+        let alerts = other.await_alerts("*", count).split_off(2);
+        // The delivery that was in progress at the freeze may be repeated.
+        let heard = || Vec::from_iter(hook.heard().iter().map(Heard::json).filter(|it| it["event"]["host"] != "old"));
+        assert_eq!(until("the requests", || Some(heard()).filter(|heard| heard.last() == alerts.last())), alerts);
+    };
+    await_heard(14);
+    frozen.process.signal("CONT");
+    await_owners(frozen, "ab");
+    broker.produce_keyed("logins", "host", &logins(0));
+    await_heard(26);
 }
 
 #[test]

@@ -164,21 +164,21 @@ impl Registry {
             .remove(name)
             .filter(|old| std::mem::discriminant(&old.terms) == std::mem::discriminant(&terms));
         let (added, mut starts) = kept.map_or((self.version + 1, BTreeMap::new()), |old| (old.added, old.starts));
-        if let (Terms::Stream { topics, .. }, SourceSettings::Kafka(kafka)) = (&terms, settings) {
+        if let SourceSettings::Kafka(kafka) = settings {
+            let topics = &kafka.topics;
             starts
                 .retain(|lane, _| lane.rsplit_once('/').is_some_and(|(topic, _)| topics.iter().any(|it| it == topic)));
             for topic in topics {
                 let count = brokers.topics.partitions(topic).map_err(Refusal::Unavailable)?;
-                match *self.partitions.get_or_insert(count) {
-                    _ if count == 0 => {
-                        return Err(refuse(format!("the topic `{topic}` does not exist; create it first")));
-                    }
-                    all if all != count => {
-                        return Err(refuse(format!(
-                            "`{topic}` has {count} partitions, and the cluster's topics {all}"
-                        )));
-                    }
-                    _ => {}
+                if count == 0 {
+                    return Err(refuse(format!("the topic `{topic}` does not exist; create it first")));
+                }
+                if settings.is_table() {
+                    continue;
+                }
+                let all = *self.partitions.get_or_insert(count);
+                if all != count {
+                    return Err(refuse(format!("`{topic}` has {count} partitions, and the cluster's topics {all}")));
                 }
                 for partition in 0..count {
                     let held = brokers.topics.offsets(topic, partition).map_err(Refusal::Unavailable)?;

@@ -4,6 +4,8 @@
 //! - When all are idle it follows the slowest partition that is not, as one server's clock would.
 //! - When those are idle too, it goes on from the furthest watermark at the pace of the wall.
 //!
+//! Events with no time field take their records' stamps, or beside dated events the clock's time.
+//!
 //! A silence counts only as far as the brokers have confirmed it, so a node that was frozen or cut off raises no
 //! absence while the event that would cancel it waits in the topic.
 
@@ -15,6 +17,8 @@ use crate::runtime::config::EventTime;
 
 /// Before any event, with room for arithmetic.
 pub(super) const NEVER: i64 = i64::MIN / 2;
+/// The time of an event that happens whenever the clock starts.
+pub(super) const AT_ONCE: i64 = NEVER + 1;
 /// A longer gap between confirmations is an outage. Producers then get as long again to send what they kept.
 const SHORTEST_OUTAGE: i64 = 2000;
 const LONGEST_GRACE: i64 = 10_000;
@@ -26,6 +30,10 @@ pub(super) struct Lane {
     pub position: Option<i64>,
     /// When it last gave an event, or was opened.
     pub heard: i64,
+    /// When another lane last ended a silence, with what may be the first event of a burst over all.
+    pub woken: i64,
+    /// Beside dated lanes: whether it has old events that the clock should wait for.
+    has_backlog: bool,
     /// All that was written before this has been read.
     drained: i64,
     probed: i64,
@@ -35,7 +43,8 @@ pub(super) struct Lane {
 impl Lane {
     /// `probed` is when it was last known to be reachable, perhaps by another node.
     pub fn new(event_time: Option<EventTime>, probed: i64, wall: i64) -> Lane {
-        Lane { event_time, position: None, heard: wall, drained: NEVER, probed, grace_until: NEVER }
+        let (woken, drained, grace_until) = (NEVER, NEVER, NEVER);
+        Lane { event_time, position: None, heard: wall, woken, has_backlog: true, drained, probed, grace_until }
     }
 
     /// The brokers have said where it ended at `wall`.
@@ -45,12 +54,36 @@ impl Lane {
             self.grace_until = wall + gap.min(LONGEST_GRACE);
         }
         if is_at_end && wall >= self.grace_until {
-            self.drained = wall;
+            (self.drained, self.has_backlog) = (wall, false);
         }
     }
 
     pub fn is_idle(&self) -> bool {
-        self.event_time.is_some_and(|event_time| self.drained >= self.heard + event_time.idle)
+        self.is_silent_since(self.heard.max(self.woken))
+    }
+
+    fn is_silent_since(&self, wall: i64) -> bool {
+        self.event_time.is_some_and(|event_time| self.drained >= wall + event_time.idle)
+    }
+
+    /// Turns the stamps of records with no time field into times that rise, from `earliest` on.
+    pub fn order(&mut self, times: &mut [i64], earliest: i64) {
+        let mut newest = self.position.unwrap_or(NEVER).max(earliest);
+        for time in times {
+            newest = newest.max(*time);
+            *time = newest;
+        }
+        self.position = Some(newest);
+    }
+
+    /// The same beside dated lanes. Fresh records happen at the clock's time, and a backlog keeps its spacing.
+    pub fn order_by_clock(&mut self, times: &mut [i64], standing: &Standing, wall: i64) {
+        let (clock, is_old) =
+            (standing.time.unwrap_or(AT_ONCE), times.last().is_some_and(|it| wall - it > SHORTEST_OUTAGE));
+        let lead = standing.lead.filter(|_| is_old);
+        times.iter_mut().for_each(|time| *time = lead.map_or(clock, |lead| *time - lead));
+        self.has_backlog = times.last() > Some(&clock);
+        self.order(times, clock);
     }
 }
 
@@ -62,6 +95,8 @@ pub(super) struct Standing {
     pub watermarks: Watermarks,
     /// While all are idle: the furthest watermark, and how far the wall is ahead of the clock.
     pace: Option<(i64, i64)>,
+    /// How far the wall was ahead of the clock when undated lanes last had no backlog.
+    lead: Option<i64>,
 }
 
 #[derive(Clone, Copy, Default, PartialEq, Serialize, Deserialize)]
@@ -92,39 +127,52 @@ impl Clock {
         Clock { standing, ..Clock::default() }
     }
 
-    /// The time that an outage takes does not count.
-    pub fn interrupt(&mut self) {
-        self.standing.pace = None;
-    }
-
     /// Where the clock may go, and whether that can be promised to later stages.
     pub fn read<'a>(&mut self, lanes: impl Iterator<Item = &'a Lane>, others: Watermarks, wall: i64) -> (i64, bool) {
         let (dated, undated): (Vec<_>, Vec<_>) = lanes.partition(|lane| lane.event_time.is_some());
-        let arrivals = undated.iter().map(|lane| lane.position.unwrap_or(NEVER).max(lane.drained)).min();
-        let own = Watermarks {
-            slowest: dated.iter().filter(|lane| !lane.is_idle()).map(|lane| lane.position.unwrap_or(NEVER)).min(),
-            furthest: dated.iter().filter_map(|lane| lane.position).max(),
+        let position = |lane: &&Lane| lane.position.unwrap_or(NEVER);
+        if dated.is_empty() {
+            self.standing.watermarks = Watermarks::default();
+            return (undated.iter().map(|lane| position(lane).max(lane.drained)).min().unwrap_or(wall), true);
+        }
+        if undated.iter().all(|lane| !lane.has_backlog && wall - lane.probed < SHORTEST_OUTAGE) {
+            self.standing.lead = self.standing.time.map(|time| wall - time);
+        }
+        let has_arrivals = undated.iter().any(|lane| lane.position.is_some());
+        let (limit, is_promised) = self.read_dated(&dated, has_arrivals, others, wall);
+        (undated.iter().filter(|lane| lane.has_backlog).map(position).fold(limit, i64::min), is_promised)
+    }
+
+    fn read_dated(&mut self, lanes: &[&Lane], has_arrivals: bool, others: Watermarks, wall: i64) -> (i64, bool) {
+        let slowest = |is_idle: fn(&Lane) -> bool| {
+            lanes.iter().filter(|lane| !is_idle(lane)).map(|lane| lane.position.unwrap_or(NEVER)).min()
         };
-        self.standing.watermarks = own;
-        let Some(drained) = dated.iter().map(|lane| lane.drained).min() else {
-            return (arrivals.unwrap_or(wall), true);
-        };
-        let settings = || dated.iter().filter_map(|lane| lane.event_time);
-        let delay = settings().map(|it| it.idle).max().unwrap_or(0).min(LONGEST_GRACE);
-        let trusted = self.trust(others, drained - delay, wall);
-        let all = own.and(trusted.unwrap_or_default());
-        let events = match (own.slowest, trusted.map(|trusted| (trusted.slowest, others.slowest)), all.furthest) {
+        let furthest = lanes.iter().filter_map(|lane| lane.position).max().or(self.standing.watermarks.furthest);
+        // A lane that was only woken holds no other partition.
+        self.standing.watermarks = Watermarks { slowest: slowest(|lane| lane.is_silent_since(lane.heard)), furthest };
+        let settings = || lanes.iter().filter_map(|lane| lane.event_time);
+        let drained = lanes.iter().map(|lane| lane.drained).min().unwrap_or(NEVER);
+        let trusted =
+            self.trust(others, drained - settings().map(|it| it.idle).max().unwrap_or(0).min(LONGEST_GRACE), wall);
+        // The time that an outage takes does not count.
+        let is_recovering = lanes.iter().any(|lane| lane.drained < lane.grace_until);
+        self.standing.pace.take_if(|_| is_recovering);
+        let furthest = furthest.max(trusted.and_then(|trusted| trusted.furthest));
+        let limit = match (slowest(Lane::is_idle), trusted.map(|trusted| (trusted.slowest, others.slowest)), furthest) {
             (Some(slowest), ..) => slowest,
             (None, Some((Some(then), now)), _) => now.map_or(then, |now| now.min(then)),
             (None, None | Some((None, Some(_))), _) => NEVER,
+            _ if is_recovering => NEVER,
             (None, _, Some(furthest)) => self.pace(furthest, drained),
             (None, _, None) => {
                 // Leaves room for the first dated event to be as late as it may.
-                let room = settings().map(|it| it.lateness + it.idle).max().unwrap_or(0);
-                return ((drained - room).min(arrivals.unwrap_or(wall)), arrivals.is_some());
+                let time = drained - settings().map(|it| it.lateness + it.idle).max().unwrap_or(0);
+                // An undated event fixes the cluster's time there.
+                self.standing.watermarks.furthest = has_arrivals.then_some(time);
+                return (time, has_arrivals);
             }
         };
-        (events.min(arrivals.unwrap_or(i64::MAX)), true)
+        (limit, true)
     }
 
     fn trust(&mut self, others: Watermarks, until: i64, wall: i64) -> Option<Watermarks> {
@@ -190,8 +238,33 @@ mod tests {
             let (mut clock, mut lane) = (Clock::default(), Lane { event_time, ..at(50) });
             let before = silence(&mut clock, &mut lane, Watermarks::default(), 0..=2000);
             assert_eq!(clock.read([&lane].into_iter(), Watermarks::default(), 7000).0, before);
-            assert_eq!(silence(&mut clock, &mut lane, Watermarks::default(), 7000..=11_800), before);
-            assert!(silence(&mut clock, &mut lane, Watermarks::default(), 12_000..=12_000) > before);
+            clock.standing.time = Some(before);
+            assert!(silence(&mut clock, &mut lane, Watermarks::default(), 7000..=11_800) <= before);
+            // With a time field, the outage is not counted afterwards either.
+            let expected = if event_time.is_some() { before + 400 } else { 12_400 };
+            assert_eq!(silence(&mut clock, &mut lane, Watermarks::default(), 12_000..=12_400), expected);
         }
+    }
+
+    #[test]
+    fn a_lane_that_was_only_woken_holds_its_own_clock_and_no_other() {
+        let (mut clock, mut quiet) = (Clock::default(), at(50));
+        silence(&mut clock, &mut quiet, Watermarks::default(), 0..=2000);
+        let busy = Lane { heard: 2000, ..at(9000) };
+        quiet.woken = 2000;
+        assert_eq!(clock.read([&quiet, &busy].into_iter(), Watermarks::default(), 2000).0, 50);
+        assert_eq!(clock.standing.watermarks.slowest, Some(9000));
+    }
+
+    #[test]
+    fn beside_dated_events_fresh_records_take_the_clocks_time_and_a_backlog_keeps_its_spacing() {
+        let standing = Standing { time: Some(500), lead: Some(100_000), ..Standing::default() };
+        let (mut clock, mut lane, mut fresh) = (Clock::new(standing), Lane::new(None, 0, 0), [100_400, 100_500]);
+        let mut limit = |lane: &Lane| clock.read([lane, &at(70_000)].into_iter(), Watermarks::default(), 0).0;
+        lane.order_by_clock(&mut fresh, &standing, 100_500);
+        assert_eq!((fresh, limit(&lane)), ([500, 500], 70_000));
+        let mut old = [101_000, 130_000];
+        lane.order_by_clock(&mut old, &standing, 170_000);
+        assert_eq!((old, limit(&lane)), ([1000, 30_000], 30_000));
     }
 }

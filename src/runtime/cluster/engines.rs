@@ -5,6 +5,7 @@ use std::collections::BTreeMap;
 use espial_connectors::kafka::LARGEST_RECORD;
 use serde_bytes::ByteBuf;
 
+use super::clock::AT_ONCE;
 use super::registry::Registry;
 use super::snapshots::Snapshots;
 use crate::engine::{Error, Export, Share, Stage};
@@ -111,7 +112,13 @@ impl Engines {
     pub fn fill(&mut self, tables: &Tables) -> Result<(), String> {
         let names = self.sourced().engine().share().map(|share| share.keys.tables.clone()).unwrap_or_default();
         for table in names {
-            let rows = tables.get(&table).ok_or_else(|| format!("the table `{table}` has not been read yet"))?;
+            let rows = match tables.get(&table) {
+                Some(rows) => rows,
+                None if self.sourced().engine().is_used(&table) => {
+                    return Err(format!("the table `{table}` has not been read yet"));
+                }
+                None => continue,
+            };
             if self.filled.get(&table).is_some_and(|filled| std::sync::Arc::ptr_eq(filled, rows)) {
                 continue;
             }
@@ -159,6 +166,14 @@ impl Engines {
         };
         if written.is_err() || entries.len() > self.snapshots.room() {
             self.entries = None;
+        }
+    }
+
+    /// Gives a machine that has had no dated event the cluster's time, so that its timers count from there.
+    pub fn start(&mut self, stage: Stage, time: i64) {
+        if let Some(machine) = self.machines.get(&stage).filter(|machine| time > AT_ONCE && machine.wants_start()) {
+            let first = machine.buffer().first_time().filter(|first| *first > AT_ONCE);
+            self.record(stage, Entry::Start(first.map_or(time, |first| first.min(time))));
         }
     }
 

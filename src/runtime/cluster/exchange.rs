@@ -142,12 +142,15 @@ impl Exchange {
         let held = || self.promises.iter().map(|(held, _)| *held);
         let is_quiet = self.ledger.received.is_empty() && held().all(|it| it.is_some_and(|it| it.sourced.is_none()));
         let slowest = held().map(|it| it.and_then(|it| it.sourced).unwrap_or(NEVER)).min().unwrap_or(NEVER);
-        let limit = |time| if is_quiet { sourced } else { time };
+        let advance = |engines: &mut Engines, stage, time| {
+            engines.start(stage, time);
+            engines.advance(stage, if is_quiet { sourced } else { time }, wall)
+        };
         self.ledger.rekeyed_time = engines.get(Stage::Rekeyed).is_some().then(|| {
-            let reached = engines.advance(Stage::Rekeyed, limit(slowest), wall);
+            let reached = advance(engines, Stage::Rekeyed, slowest);
             self.ledger.rekeyed_time.unwrap_or(NEVER).max(if is_quiet { NEVER } else { reached })
         });
-        engines.advance(Stage::Global, limit(held().filter_map(|it| it?.rekeyed).fold(slowest, i64::min)), wall);
+        advance(engines, Stage::Global, held().filter_map(|it| it?.rekeyed).fold(slowest, i64::min));
         let waiting = [Stage::Rekeyed, Stage::Global].into_iter().filter_map(|stage| engines.get(stage));
         self.ledger.is_crowded = waiting.map(|machine| machine.buffer().bytes()).sum::<usize>() > CROWDED;
     }

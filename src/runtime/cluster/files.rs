@@ -1,7 +1,7 @@
 //! Registers a node's rule files, and the sources and sinks of its configuration.
 //!
-//! A node changes only what has changed in its own files since it last read them. So one that joins, or restarts with
-//! yesterday's files, undoes nothing that the API or another node has done.
+//! A node changes only what has changed in its own files since it last read them. So one that restarts with
+//! yesterday's files undoes nothing that the API or another node has done.
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::io::ErrorKind;
@@ -89,15 +89,12 @@ impl Files {
         self.register_modules(registry)?;
         let is_gone = |name: &String| before.sources.contains_key(name) && !now.sources.contains_key(name);
         registry.sources.retain(|name, source| source.origin != Origin::File || !is_gone(name));
-        for (name, terms) in &now.sources {
-            let is_news = |known: &Terms| known != terms && before.sources.get(name) != Some(terms);
-            if registry.sources.get(name).is_none_or(|known| known.origin != Origin::File || is_news(&known.terms)) {
-                registry.put_source(name, &config.sources[name], Origin::File, brokers)?;
-            }
+        for (name, _) in now.sources.iter().filter(|(name, terms)| before.sources.get(*name) != Some(terms)) {
+            registry.put_source(name, &config.sources[name], Origin::File, brokers)?;
         }
         let is_gone = |name: &String| before.sinks.contains(name) && !now.sinks.contains(name);
         registry.sinks.retain(|name, sink| sink.origin != Origin::File || !is_gone(name));
-        now.sinks.iter().try_for_each(|name| registry.put_sink(name, Origin::File, brokers))?;
+        now.sinks.difference(&before.sinks).try_for_each(|name| registry.put_sink(name, Origin::File, brokers))?;
 
         let brief = Brief { registry: registry.clone().into(), config: config.clone() };
         brief.check()?;
@@ -112,9 +109,8 @@ impl Files {
     fn register_modules(&self, registry: &mut Registry) -> Result<(), Refusal> {
         let (before, now, known) = (&self.before.modules, &self.now.modules, &registry.rule_files);
         let gone = before.keys().filter(|module| !now.contains_key(*module) && known.contains_key(*module));
-        let changed = now.iter().filter(|(module, text)| {
-            known.get(*module).is_none_or(|known| known != *text && before.get(*module) != Some(text))
-        });
+        let changed =
+            now.iter().filter(|(module, text)| ![before, known].iter().any(|it| it.get(*module) == Some(text)));
         let steps =
             Vec::from_iter(gone.map(|module| (module, None)).chain(changed.map(|(module, text)| (module, Some(text)))));
         // The sources' keys may change in the same step, so whether the modules can be divided is asked at the end.

@@ -8,7 +8,7 @@ use espial_connectors::source::{Orders, Outlet, Report};
 use tokio::sync::{mpsc, watch};
 
 use super::brief::Brief;
-use super::clock::{Clock, Lane, NEVER, Watermarks};
+use super::clock::{AT_ONCE, Clock, Lane, NEVER, Watermarks};
 use super::engines::Engines;
 use super::registry::Terms;
 use super::status::Reading;
@@ -105,9 +105,10 @@ impl Inputs {
         let Some((name, reader)) = self.readers.iter_mut().find(|(_, reader)| reader.id == id) else { return };
         let (source, partition) = (name.clone(), self.slice.partition);
         let reading = self.readings.get_mut(&source).expect("each reader has a reading");
-        let mut tell = |reason: Option<String>| {
-            if partition == 0 {
-                engines.record(Stage::Sourced, Entry::Status { source: source.clone(), up: reason.is_none(), reason });
+        let mut tell = |told: &mut Option<bool>, reason: Option<String>| {
+            let up = reason.is_none();
+            if told.replace(up) != Some(up) && partition == 0 {
+                engines.record(Stage::Sourced, Entry::Status { source: source.clone(), up, reason });
             }
         };
         match report {
@@ -115,15 +116,14 @@ impl Inputs {
                 reading.offsets.extend(lanes);
                 if reading.fault.take().is_some() {
                     tracing::info!("partition {partition} of source `{source}` is up");
-                    tell(None);
                 }
+                tell(&mut reading.was_up, None);
             }
             Report::Down { reason } => {
-                self.clock.interrupt();
                 if reading.fault.replace(reason.clone()).is_none() {
                     tracing::warn!("partition {partition} of source `{source}` is down: {reason}");
-                    tell(Some(reason));
                 }
+                tell(&mut reading.was_up, Some(reason));
             }
             Report::Ends { wall, ends } => {
                 reading.behind = 0;
@@ -152,17 +152,17 @@ impl Inputs {
         let settings = &self.readers[&source].settings;
         let (stream, event_time) = (settings.stream().to_owned(), settings.event_time());
         if !times.is_empty() {
-            // After a silence this may be the first of a burst over all lanes, so all are awaited.
-            let wakes_all = event_time.is_some() && self.clock.standing.watermarks.slowest.is_none();
+            let is_history = matches!(settings, SourceSettings::Kafka(kafka) if kafka.starts_earliest());
+            let earliest = if is_history { NEVER } else { engines.sourced().engine().now() };
+            let has_dates = self.readers.values().any(|reader| reader.settings.event_time().is_some());
+            let (standing, ends_silence) = (self.clock.standing, self.clock.standing.watermarks.slowest.is_none());
             for (own, name, state) in self.lanes_mut() {
-                let is_this = (own, name) == (&source, &lane);
-                if is_this || wakes_all {
-                    state.heard = wall;
-                }
-                if is_this && event_time.is_none() {
-                    let mut newest = state.position.unwrap_or(NEVER).max(engines.sourced().engine().now());
-                    times.iter_mut().for_each(|time| (*time, newest) = (newest.max(*time), newest.max(*time)));
-                    state.position = Some(newest);
+                match event_time {
+                    Some(_) if (own, name) == (&source, &lane) => state.heard = wall,
+                    Some(_) if ends_silence => state.woken = wall,
+                    _ if (own, name) != (&source, &lane) => {}
+                    _ if has_dates => state.order_by_clock(&mut times, &standing, wall),
+                    _ => state.order(&mut times, earliest),
                 }
             }
             let timing =
@@ -194,6 +194,9 @@ impl Inputs {
         let lanes = self.readers.values().flat_map(|reader| reader.lanes.values());
         let (limit, is_promised) = self.clock.read(lanes, others, wall);
         let promised = &mut self.clock.standing.time;
+        if is_promised {
+            engines.start(Stage::Sourced, limit);
+        }
         let mut reached = engines.advance(Stage::Sourced, limit.max(promised.unwrap_or(NEVER)), wall);
         while let Some(due) = engines.sourced().next_due()
             && engines.sourced().buffer().bytes() > BUFFER_LIMIT
@@ -204,17 +207,24 @@ impl Inputs {
             }
             reached = engines.advance(Stage::Sourced, due.max(reached).saturating_add(1), wall);
         }
-        if is_promised && reached > NEVER {
+        if is_promised && reached > AT_ONCE {
             *promised = Some(reached).max(*promised);
         }
+        reached
+    }
+
+    /// Pauses the lanes that are ahead of a crowded clock, or with `is_too_far_ahead` all that have brought it there.
+    pub fn pause(&self, engines: &Engines, is_too_far_ahead: bool) {
+        let time = self.clock.standing.time;
         for Reader { orders, lanes, .. } in self.readers.values() {
             let most = if orders.borrow().paused.is_empty() { CROWDED } else { CROWDED / 2 };
-            let leaders = lanes.iter().filter(|(_, lane)| lane.position > Some(reached) && !lane.is_idle());
-            let paused = leaders.filter(|_| engines.sourced().buffer().bytes() > most).map(|(name, _)| name.clone());
-            let paused = paused.collect();
+            let is_crowded = engines.sourced().buffer().bytes() > most;
+            // One that is behind the clock may be what other partitions wait for.
+            let waits =
+                |lane: &Lane| (is_crowded && lane.position > time) || (is_too_far_ahead && lane.position >= time);
+            let paused = lanes.iter().filter(|(_, lane)| waits(lane)).map(|(name, _)| name.clone()).collect();
             orders.send_if_modified(|orders| std::mem::replace(&mut orders.paused, paused) != orders.paused);
         }
-        reached
     }
 
     /// Copies the machine's counters into the readings.

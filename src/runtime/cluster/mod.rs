@@ -38,7 +38,7 @@ use self::brokers::Brokers;
 use self::registry::Registry;
 use self::status::Roster;
 use super::config::Config;
-use super::live::{Couriers, Ended, Refusal, Runtime, Shelf, Tables};
+use super::live::{Couriers, Ended, Lease, Refusal, Runtime, Shelf, Tables};
 use super::rules::RuleFile;
 use super::store::{Feed, Mirror};
 
@@ -54,6 +54,7 @@ struct Common {
     brief: watch::Sender<Brief>,
     roster: watch::Sender<Roster>,
     tables: watch::Receiver<Tables>,
+    lease: Lease,
     /// What has made the node unable to go on.
     failure: watch::Sender<Option<String>>,
     stopped: AtomicBool,
@@ -141,12 +142,15 @@ impl Node {
             Mirror::open(&dir.join("cluster-alerts"), lock, origin, first, &brief.config.retention)
         };
         let (mirror, feed) = open().map_err(|error| format!("cannot use the data directory: {error}"))?;
-        let sinks = Mutex::new(front.couriers(feed.clone(), Shelf::new(&dir, Some(objects.under("sinks")))));
+        let lease = Lease::default();
+        let shelf = Shelf::new(&dir, Some((objects.under("sinks"), lease.clone())));
+        let sinks = Mutex::new(front.couriers(feed.clone(), shelf));
         let host = || rustix::system::uname().nodename().to_string_lossy().into_owned();
         let node = brief.cluster().node.clone().unwrap_or_else(|| format!("{}:{}", host(), std::process::id()));
         let (roster, failure, stopped, crew, membership, changing, stopping) = Default::default();
         let (brief, tables) = (watch::Sender::new(brief), front.tables());
-        let common = Arc::new(Common { node, brokers, objects, executor, brief, roster, tables, failure, stopped });
+        let common =
+            Arc::new(Common { node, brokers, objects, executor, brief, roster, tables, lease, failure, stopped });
         common.follow_registry(changes)?;
         common.follow_alerts(mirror)?;
         let (mut failure, (end, ended)) = (common.failure.subscribe(), oneshot::channel());
@@ -202,7 +206,8 @@ impl Node {
         if let Err(refusal) = self.front.assume(brief.registry.modules.clone(), brief.registry.keys()).await {
             return vec![refusal.to_string()];
         }
-        let mut errors = self.front.connect(&brief.front_config()).await;
+        let unknown = Vec::from_iter(brief.registry.sources.keys().filter(|name| brief.source(name).is_err()));
+        let mut errors = self.front.connect(&brief.front_config(), &unknown).await;
         self.staff_sinks().await;
         if let (None, Some(count)) = (&*membership, brief.registry.partitions) {
             match self.common.follow_partitions(count).and_then(|()| self.join(count)) {

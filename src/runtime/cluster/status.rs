@@ -35,6 +35,8 @@ pub(super) struct Reading {
     pub behind: u64,
     /// The counters of a source's health, by their keys there.
     pub counts: BTreeMap<String, u64>,
+    /// What `SourceStatus` last said.
+    pub was_up: Option<bool>,
     /// Why it is down.
     pub fault: Option<String>,
     pub last_reject: Option<String>,

@@ -142,8 +142,8 @@ impl<'a> Worker<'a> {
                 Order::Abandon => return Ok(()),
             }
             self.turn(sleep)?;
-            let due = if self.is_urgent() { self.brief.cluster().commit_interval.duration() } else { HEARTBEAT };
-            let due = due.max(self.brief.cluster().commit_interval.duration());
+            let least = self.brief.cluster().commit_interval.duration();
+            let due = if self.is_urgent() { least } else { least.max(HEARTBEAT) };
             sleep = due.saturating_sub(self.committed.1.elapsed()).min(LONGEST_SLEEP);
             if self.engines.is_full() || sleep.is_zero() {
                 self.commit()?;
@@ -154,11 +154,10 @@ impl<'a> Worker<'a> {
 
     fn turn(&mut self, sleep: Duration) -> Result<(), String> {
         let common = self.post.common.clone();
-        let reads = !exchange::is_too_far_ahead(self.inputs.clock.standing.time, &common.roster.borrow());
         let (mut reports, mut parcels) = (Vec::new(), Vec::new());
         common.executor.block_on(async {
             tokio::select! {
-                _ = self.reports.recv_many(&mut reports, QUEUED), if reads => {}
+                _ = self.reports.recv_many(&mut reports, QUEUED) => {}
                 _ = self.parcels.1.recv_many(&mut parcels, QUEUED) => {}
                 Some(question) = self.post.questions.recv() => {
                     question.send(self.engines.all().map(|machine| machine.engine().modules()).collect()).ok();
@@ -190,6 +189,8 @@ impl<'a> Worker<'a> {
         }
         let sourced = self.inputs.advance(&mut self.engines, others, wall);
         self.exchange.advance(&mut self.engines, sourced, wall);
+        let is_too_far_ahead = exchange::is_too_far_ahead(self.inputs.clock.standing.time, &common.roster.borrow());
+        self.inputs.pause(&self.engines, is_too_far_ahead);
         Ok(())
     }
 
@@ -276,6 +277,8 @@ impl<'a> Worker<'a> {
         if sent.elapsed() > HEARTBEAT {
             self.transactor.mark(brokers.reach(self.post.slice))?;
         }
+        // The group took the commit, so this node is a member for about a session more.
+        common.lease.extend(sent + self.brief.cluster().session_timeout.duration() - HEARTBEAT);
         self.engines.snapshots.sweep();
         self.post.note(None);
         self.committed = (status, began);

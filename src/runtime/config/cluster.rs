@@ -35,11 +35,11 @@ impl ClusterSettings {
     pub(super) fn check(&self) -> Result<(), String> {
         check_name(&self.name).map_err(|cause| format!("name: {cause}"))?;
         kafka::brokers(&self.brokers)?;
-        if !(1000..=300_000).contains(&self.session_timeout.0) {
-            return Err("`session_timeout` should be from 1s to 5m".into());
+        if !(4000..=300_000).contains(&self.session_timeout.0) {
+            return Err("`session_timeout` should be from 4s to 5m".into());
         }
-        if self.commit_interval.0 > 30_000 {
-            return Err("`commit_interval` may be at most 30s".into());
+        if self.commit_interval.0 > self.session_timeout.0 / 2 {
+            return Err("`commit_interval` may be at most half of `session_timeout`".into());
         }
         if self.snapshots.trim().is_empty() { Err("`snapshots` is empty".into()) } else { self.kafka().map(drop) }
     }

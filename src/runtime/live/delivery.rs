@@ -171,6 +171,9 @@ impl Worker {
     fn session(&mut self) -> Result<(), Failure> {
         // Reading comes first, so that a sink that cannot open still shows its lag.
         self.read()?;
+        if !self.await_turn() {
+            return Ok(());
+        }
         let held = self.delivery.sink.open()?;
         if self.delivery.sink.has_lost_deliveries() {
             self.settle(self.in_hand.len());
@@ -178,7 +181,7 @@ impl Worker {
             self.subscription = feed.subscribe(selection.clone(), held.unwrap_or(0).max(position.since));
         }
         self.skip_through(held.unwrap_or(0));
-        while !*self.recalled.borrow() {
+        while self.await_turn() {
             let upkeep = self.delivery.sink.keep_up()?;
             self.read()?;
             let Health { received, sent, dropped, .. } = self.health;
@@ -206,6 +209,16 @@ impl Worker {
         }
         self.show();
         Ok(())
+    }
+
+    /// False means that the sink should stop.
+    fn await_turn(&mut self) -> bool {
+        while !self.delivery.position.is_ours() {
+            if !self.pause(FIRST_RETRY) {
+                return false;
+            }
+        }
+        !*self.recalled.borrow()
     }
 
     fn wants_more(&self) -> bool {

@@ -25,8 +25,9 @@ impl Runtime {
     }
 
     /// Makes the sources and sinks those of `config`. The first call also resumes the listeners that the API added.
-    pub(in crate::runtime) async fn connect(&self, config: &Config) -> Vec<String> {
-        let mut errors = self.configure_sinks(config).await;
+    /// The `paused` sinks stop, but keep their places.
+    pub(in crate::runtime) async fn connect(&self, config: &Config, paused: &[&String]) -> Vec<String> {
+        let mut errors = self.configure_sinks(config, paused).await;
         errors.extend(self.configure_sources(config).await);
         if !self.ready.swap(true, Ordering::Relaxed) {
             errors.extend(self.resume_sources().await.err().map(|refusal| refusal.to_string()));

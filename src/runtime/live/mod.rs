@@ -27,7 +27,7 @@ pub(super) use self::counts::Counts;
 pub(super) use self::couriers::Couriers;
 pub(crate) use self::queries::Delays;
 pub(crate) use self::replays::Warmth;
-pub(super) use self::sink_files::Shelf;
+pub(super) use self::sink_files::{Lease, Shelf};
 pub(super) use self::tables::Tables;
 use super::config::Config;
 use super::entry::{Change, Origin};
@@ -121,7 +121,7 @@ impl Runtime {
     pub async fn start(&self, files: Vec<RuleFile>) -> Result<(), Vec<String>> {
         // Sinks come first, so that they get the alerts of deadlines that have passed.
         let mut errors = self.resume_sinks().await.err().map(|e| e.to_string()).into_iter().collect::<Vec<_>>();
-        errors.extend(self.configure_sinks(&self.config).await);
+        errors.extend(self.configure_sinks(&self.config, &[]).await);
         if errors.is_empty() {
             errors = self.configure_rules(&self.config, files).await;
         }
@@ -139,7 +139,7 @@ impl Runtime {
 
     /// Applies the files as they are now. What is refused stays as it was, and is returned as an error.
     pub async fn reload(&self, config: &Config, files: Vec<RuleFile>) -> Vec<String> {
-        let mut errors = self.configure_sinks(config).await;
+        let mut errors = self.configure_sinks(config, &[]).await;
         errors.extend(self.configure_rules(config, files).await);
         errors.extend(self.configure_sources(config).await);
         errors

@@ -22,7 +22,21 @@ const LARGEST_OWN_FILE: u64 = 64 << 20;
 pub(in crate::runtime) struct Shelf {
     folder: PathBuf,
     /// In a cluster, whose sinks move between nodes.
-    shared: Option<Objects>,
+    shared: Option<(Objects, Lease)>,
+}
+
+/// Until when no other node can have taken the sinks over. A node that wakes from a freeze must not go on with them.
+#[derive(Clone, Default)]
+pub(in crate::runtime) struct Lease(watch::Sender<Option<Instant>>);
+
+impl Lease {
+    pub fn extend(&self, until: Instant) {
+        self.0.send_modify(|end| *end = Some(until).max(*end));
+    }
+
+    fn holds(&self) -> bool {
+        Some(Instant::now()) < *self.0.borrow()
+    }
 }
 
 /// One thing on a shelf.
@@ -33,7 +47,7 @@ pub(super) struct Kept {
 }
 
 impl Shelf {
-    pub fn new(data_dir: &Path, shared: Option<Objects>) -> Shelf {
+    pub fn new(data_dir: &Path, shared: Option<(Objects, Lease)>) -> Shelf {
         Shelf { folder: data_dir.join("sinks"), shared }
     }
 
@@ -53,14 +67,15 @@ impl Shelf {
 impl Kept {
     fn read(&self) -> io::Result<Vec<u8>> {
         match &self.shelf.shared {
-            Some(objects) => self.kind.unseal(objects.get(&self.name)?),
+            Some((objects, _)) => self.kind.unseal(objects.get(&self.name)?),
             None => read_sealed(&self.shelf.folder.join(&self.name), self.kind),
         }
     }
 
     fn write(&self, content: &[u8]) -> io::Result<()> {
         match &self.shelf.shared {
-            Some(objects) => objects.put(&self.name, self.kind.seal(content)),
+            Some((_, lease)) if !lease.holds() => Err(io::Error::other("another node may have taken it over")),
+            Some((objects, _)) => objects.put(&self.name, self.kind.seal(content)),
             None => write_sealed(&self.shelf.folder.join(&self.name), self.kind, content),
         }
     }
@@ -78,6 +93,10 @@ pub(super) struct Position {
 impl Position {
     pub fn new(file: Kept, since: u64) -> Position {
         Position { file, since, reached: since, saved: (since, Instant::now()) }
+    }
+
+    pub fn is_ours(&self) -> bool {
+        self.file.shelf.shared.as_ref().is_none_or(|(_, lease)| lease.holds())
     }
 
     pub fn get(&self) -> u64 {

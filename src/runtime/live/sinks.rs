@@ -29,13 +29,17 @@ impl Runtime {
         self.sinks.lock().await.describe()
     }
 
-    pub(super) async fn configure_sinks(&self, config: &Config) -> Vec<String> {
+    pub(super) async fn configure_sinks(&self, config: &Config, paused: &[&String]) -> Vec<String> {
         let mut sinks = self.sinks.lock().await;
         let mut errors = Vec::new();
         let registered = self.call(|core| core.machine().state().sinks.clone()).await.unwrap_or_default();
         for (name, _) in
             registered.iter().filter(|(name, it)| it.0 == Origin::File && !config.sinks.contains_key(*name))
         {
+            if paused.contains(&name) {
+                sinks.stop(name);
+                continue;
+            }
             tracing::info!("removing the sink `{name}`, which the configuration file no longer has");
             errors.extend(self.remove_sink(&mut sinks, name).await.err().map(|refusal| refusal.to_string()));
         }
