@@ -149,3 +149,27 @@ fn a_cluster_gives_the_alerts_of_one_run_through_joins_kills_freezes_restarts_an
     sent.retain(|alert| alert["statement"] != "added");
     assert_same_alerts(&sent, &expected);
 }
+
+#[test]
+#[ignore = "needs Kafka"]
+fn writers_that_a_crowd_has_paused_go_on_after_a_kill() {
+    let broker = Broker::start();
+    ["events", "alerts"].iter().for_each(|topic| broker.create(topic));
+    let rules = "create schema Event(ts long, host string, pad string);
+        @Global insert into All select * from Event;
+        @name('last') select count(*) as n from All having host = 'last';";
+    let cluster = Cluster::new(&broker, rules, &SETTINGS.replace("'1h'", "'1h'\nstart = 'earliest'"));
+    let event =
+        |host, millis: u64, pad| format!("{}\n", json!({"ts": 1_700_000_000_000 + millis, "host": host, "pad": pad}));
+    // Until the two quiet partitions are idle, 80 MB wait for them in the global engine.
+    broker.produce("events", 1, &event("one", 0, String::new()));
+    broker.produce("events", 2, &event("two", 1000, String::new()));
+    broker.produce("events", 0, &String::from_iter((0..400).map(|n| event("busy", 200_000 + n, "x".repeat(200_000)))));
+    let node = cluster.start(0);
+    until("a crowd", || broker.kcat("-C -e -q -t espial-net-partitions -p 0", "").out.find(r#""is_crowded":true"#));
+    drop(node);
+    let next = &cluster.folders[1];
+    next.write("espial.toml", next.read("espial.toml").replace("'1h'", "'1s'"));
+    broker.produce("events", 0, &event("last", 300_000, String::new()));
+    assert_eq!(field(&cluster.start(1).await_alerts("last", 1), "n"), json!([403]));
+}
