@@ -336,7 +336,8 @@ impl Machine {
         } else if self.push(&chunks).is_err() {
             // A type was changed or removed while its events waited. The other events must not go with them.
             chunks.retain(|Chunk { stream, rows, .. }| {
-                let fits = self.engine.push(stream, &rows.batch.slice(0, 0), &[]);
+                // With an empty order, the columns are checked and no row is taken.
+                let fits = self.engine.push_merged(&[Input { stream, batch: &rows.batch, times: &rows.times }], &[]);
                 fits.inspect_err(|error| tracing::warn!("dropped {} {stream} events: {error}", rows.times.len()))
                     .is_ok()
             });

@@ -1,5 +1,8 @@
 //! Rules that change, and rules that run away.
 
+use std::fs::File;
+use std::io::Write;
+
 use serde_json::{Value, json};
 
 use crate::support::*;
@@ -73,4 +76,29 @@ fn a_statement_over_its_cap_or_in_a_loop_is_suspended_alone() {
 
     folder.write("r.epl", rules);
     folder.espial("run r.epl --input E=- --state-cap 64KiB", events).assert_fails(1, "1 statement suspended");
+}
+
+#[test]
+fn a_type_that_changes_while_its_events_wait_takes_no_others_with_them() {
+    let source = |name: &str| {
+        let keys = "type = 'file'\nstart = 'earliest'\ntime_field = 'ts'\nlateness = '1m'\nidle = '1h'";
+        format!("[sources.{name}]\n{keys}\npath = '{name}.jsonl'\nstream = '{name}'\n")
+    };
+    let config = format!("queries = ['e.epl', 'f.epl']\n{}{}", source("E"), source("F"));
+    // A source's first time is believed once four more agree with it.
+    let (first, later) = (&*"{\"ts\":1000,\"n\":1}\n".repeat(5), "{\"ts\":121000}\n");
+    let rules = [("e.epl", ECHO), ("f.epl", "create schema F(ts long, n int);")];
+    let folder = Folder::with(&[("espial.toml", &config), rules[0], rules[1], ("E.jsonl", first), ("F.jsonl", first)]);
+    let server = Server::start(&folder);
+    for name in ["E", "F"] {
+        server.await_health(&format!("sources/{name}"), "received", 5);
+    }
+    server.expect(200, "PUT /v1/queries/f", "create schema F(ts long, n boolean); select n from F;");
+    for name in ["E.jsonl", "F.jsonl"] {
+        let mut file = File::options().append(true).open(folder.path(name)).unwrap();
+        file.write_all(later.as_bytes()).unwrap();
+    }
+    server.await_log("dropped ");
+    assert_contains(&server.log(), "F events: in a batch of `F`");
+    assert_eq!(field(&server.await_alerts("echo", 5), "n"), json!(vec![1; 5]));
 }
