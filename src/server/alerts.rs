@@ -50,7 +50,7 @@ pub(super) struct Filter {
     /// An alert's `id`, or a page's `next`.
     after: Option<String>,
     /// Without `after`: begins this many alerts, of any statement, before the end of the log.
-    last: Option<u64>,
+    last: Option<usize>,
     /// 1,000 by default. A page has at most 10,000.
     limit: Option<usize>,
 }
@@ -62,7 +62,7 @@ impl Filter {
             Some(id) => {
                 feed.number(id).ok_or_else(|| Problem::bad_request(format!("`{id}` is not an id from this server")))?
             }
-            None => self.last.map_or(without_after, |last| feed.head().saturating_sub(last)),
+            None => self.last.map_or(without_after, |last| feed.head().saturating_sub(last as u64)),
         };
         let patterns = self.statement.as_deref().filter(|patterns| !patterns.is_empty()).unwrap_or("*");
         Ok(feed.subscribe(Selection::new(patterns.split(',')), after))
@@ -97,7 +97,7 @@ pub(super) async fn list(State(runtime): App, Query(filter): Query<Filter>) -> R
     params(
         ("statement" = Option<String>, Query, description = "Names or patterns, with commas between them."),
         ("after" = Option<String>, Query, description = "An alert's `id`. Without it or `last`, the next alert comes first."),
-        ("last" = Option<u64>, Query, description = "Without `after`: begins this many alerts, of any statement, before the end of the log."),
+        ("last" = Option<usize>, Query, description = "Without `after`: begins this many alerts, of any statement, before the end of the log."),
         ("Last-Event-ID" = Option<String>, Header, description = "Takes the place of `after`.")),
     responses((status = 200, description = "An event for each alert.", body = String, content_type = "text/event-stream")))]
 pub(super) async fn stream(
