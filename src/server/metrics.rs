@@ -73,7 +73,9 @@ impl Exposition {
 
     fn connectors(&mut self, what: &str, all: &[Value], figures: &[FromHealth]) {
         let healths = || all.iter().map(|it| (labels(&[(what, it["name"].as_str().unwrap_or(""))]), &it["health"]));
-        let up = healths().map(|(labels, health)| (labels, u8::from(health["state"] == "up")));
+        // A sink that another node of the cluster runs is not down, and that node says whether it is up.
+        let running = healths().filter(|(_, health)| health["state"] != "standby");
+        let up = running.map(|(labels, health)| (labels, u8::from(health["state"] == "up")));
         self.family(&format!("{what}_up"), "1 if it is working.", up);
         for (key, name, help) in figures {
             let samples = healths().filter_map(|(labels, health)| Some((labels, health[key].as_number()?)));

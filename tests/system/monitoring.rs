@@ -114,6 +114,26 @@ fn metrics_show_lag_state_and_trouble() {
 }
 
 #[test]
+#[ignore = "needs Kafka and promtool; scripts/test runs it"]
+fn a_sink_on_standby_is_not_reported_as_down() {
+    let broker = Broker::start();
+    broker.create("in");
+    let settings = "[sinks.out]
+        type = 'stdout'
+        [sources]
+        in = { type = 'kafka', brokers = '$BROKERS', topics = ['in'], stream = 'E', keyed_by = 'n' }";
+    let cluster = Cluster::new(&broker, ECHO, settings);
+    let nodes = [cluster.start(0), cluster.start(1)];
+    let partitions = await_owners(&nodes[0], "ab");
+    let first = usize::from(partitions[0]["owner"] == "b");
+    let (running, standing_by) = (&nodes[first], &nodes[1 - first]);
+    running.await_health("sinks/out", "state", "up");
+    standing_by.await_health("sinks/out", "state", "standby");
+    assert_eq!(sample(&metrics(running), "sink_up{sink=\"out\"}"), 1.0);
+    assert!(!metrics(standing_by).contains("espial_sink_up"));
+}
+
+#[test]
 #[ignore = "needs schemathesis; scripts/test runs it"]
 fn the_api_does_what_its_description_says() {
     // With no host allowed, no settings that are made up can lead anywhere.
