@@ -61,6 +61,13 @@ impl Url {
     }
 }
 
+/// Trusts the authorities in a file, or without one the system's.
+pub fn tls_config(ca: Option<&Path>) -> Result<TlsConfig, String> {
+    let roots = Vec::from_iter(tls::authorities(ca)?.iter().map(|root| Certificate::from_der(root).to_owned()));
+    let config = TlsConfig::builder().root_certs(RootCerts::new_with_certs(&roots));
+    Ok(config.unversioned_rustls_crypto_provider(tls::provider()).build())
+}
+
 pub struct Endpoint {
     url: Url,
     headers: HeaderMap,
@@ -93,11 +100,9 @@ impl Endpoint {
             let value = header_value(&value).map_err(|cause| format!("headers: `{name}`: {cause}"))?;
             headers.try_insert(name, value).map_err(|_| "headers: there are too many")?;
         }
-        let roots = if url.uri.scheme_str() == Some("https") { tls::authorities(ca)? } else { Vec::new() };
-        let roots = Vec::from_iter(roots.iter().map(|root| Certificate::from_der(root).to_owned()));
-        let tls = TlsConfig::builder().root_certs(RootCerts::new_with_certs(&roots));
+        let tls = if url.uri.scheme_str() == Some("https") { tls_config(ca)? } else { TlsConfig::default() };
         let config = Agent::config_builder()
-            .tls_config(tls.unversioned_rustls_crypto_provider(tls::provider()).build())
+            .tls_config(tls)
             .timeout_global(Some(timeout))
             .max_redirects(0)
             .proxy(None)

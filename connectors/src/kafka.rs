@@ -8,6 +8,7 @@ mod table;
 mod tail;
 mod topics;
 mod transaction;
+mod writer;
 
 use std::collections::BTreeMap;
 use std::sync::Mutex;
@@ -28,6 +29,7 @@ pub use table::KafkaTable;
 pub use tail::{Record, Start, Tail};
 pub use topics::Topics;
 pub use transaction::{Consumed, Outgoing, Transactor};
+pub use writer::Writer;
 
 /// The largest value in the topics that espial makes for itself.
 pub const LARGEST_RECORD: usize = 16 << 20;

@@ -34,7 +34,7 @@ pub fn server_config(cert: &Path, key: &Path, client_ca: Option<&Path>) -> Resul
     config.map(Arc::new).map_err(|error| format!("cannot use {} with {}: {error}", cert.display(), key.display()))
 }
 
-pub fn client_config(ca: Option<&Path>) -> Result<Arc<ClientConfig>, String> {
+pub(crate) fn client_config(ca: Option<&Path>) -> Result<Arc<ClientConfig>, String> {
     let builder = ClientConfig::builder_with_provider(provider()).with_safe_default_protocol_versions();
     Ok(Arc::new(builder.map_err(|e| e.to_string())?.with_root_certificates(root_store(ca)?).with_no_client_auth()))
 }

@@ -5,14 +5,10 @@ use std::path::PathBuf;
 use std::process::ExitCode;
 use std::time::Duration;
 
-use espial_connectors::http::Url;
-use espial_connectors::tls;
+use espial_connectors::http::{Url, tls_config};
 use percent_encoding::{AsciiSet, NON_ALPHANUMERIC, utf8_percent_encode};
-use rustls::pki_types::CertificateDer;
-use rustls::pki_types::pem::PemObject;
 use serde_json::Value;
 use ureq::http::{HeaderValue, Request, header};
-use ureq::tls::{Certificate, RootCerts, TlsConfig};
 use ureq::{Agent, Proxy};
 
 use super::terminal::harmless_lines;
@@ -92,14 +88,7 @@ impl Connection {
             .http_status_as_error(false)
             .user_agent(concat!("espial/", env!("CARGO_PKG_VERSION")));
         if origin.starts_with("https") {
-            let provider = tls::client_config(self.tls_ca.as_deref())?.crypto_provider().clone();
-            let roots = match &self.tls_ca {
-                Some(path) => CertificateDer::pem_file_iter(path).into_iter().flatten().flatten().collect(),
-                None => rustls_native_certs::load_native_certs().certs,
-            };
-            let roots = Vec::from_iter(roots.iter().map(|root| Certificate::from_der(root).to_owned()));
-            let tls = TlsConfig::builder().root_certs(RootCerts::new_with_certs(&roots));
-            config = config.tls_config(tls.unversioned_rustls_crypto_provider(provider).build());
+            config = config.tls_config(tls_config(self.tls_ca.as_deref())?);
         } else if self.tls_ca.is_some() {
             return Err(format!("--tls-ca needs a server whose URL begins with https://, not {origin}"));
         } else if token.is_some() && !is_local {

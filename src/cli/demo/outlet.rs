@@ -4,8 +4,7 @@ use std::io::Write;
 use std::net::TcpStream;
 use std::time::Duration;
 
-use rdkafka::ClientConfig;
-use rdkafka::producer::{BaseRecord, DefaultProducerContext, ThreadedProducer};
+use espial_connectors::kafka::{Cluster, Writer};
 
 use super::network::Line;
 
@@ -13,7 +12,7 @@ const BETWEEN_ATTEMPTS: Duration = Duration::from_secs(1);
 
 pub(super) enum Outlet {
     Syslog { address: String, connection: Option<TcpStream> },
-    Kafka { topic: String, producer: ThreadedProducer<DefaultProducerContext> },
+    Kafka(Writer),
 }
 
 impl Outlet {
@@ -22,10 +21,9 @@ impl Outlet {
     }
 
     pub fn kafka(brokers: &str, topic: String) -> Result<Outlet, String> {
-        let mut config = ClientConfig::new();
-        config.set("bootstrap.servers", brokers).set("client.id", "espial-demo").set("enable.idempotence", "true");
-        let producer = config.create().map_err(|error| format!("cannot use the brokers {brokers}: {error}"))?;
-        Ok(Outlet::Kafka { topic, producer })
+        let properties = [("client.id".to_owned(), "espial-demo".to_owned())].into();
+        let writer = Cluster::new(brokers, &properties).and_then(|cluster| Writer::new(&cluster, topic));
+        writer.map(Outlet::Kafka).map_err(|cause| format!("cannot use the brokers {brokers}: {cause}"))
     }
 
     pub fn send(&mut self, line: &Line) {
@@ -47,10 +45,7 @@ impl Outlet {
                 *connection = Some(stream);
                 Ok(())
             }
-            Outlet::Kafka { topic, producer } => {
-                let sent = producer.send(BaseRecord::to(topic).key(host).payload(text));
-                sent.map_err(|(error, _)| format!("the topic `{topic}`: {error}"))
-            }
+            Outlet::Kafka(writer) => writer.send(host, text),
         }
     }
 }
