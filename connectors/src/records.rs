@@ -109,6 +109,7 @@ pub struct Decoding {
     pub(crate) declared: SchemaRef,
     wanted: Vec<bool>,
     time_columns: Vec<usize>,
+    needs_time: bool,
 }
 
 impl Decoding {
@@ -135,7 +136,7 @@ impl Decoding {
             if fields.len() == declared.fields().len() { declared.clone() } else { Schema::new(fields).into() };
         json::Decoder::new(schema.clone())?;
         let spelling = Spelling::new(Conventions { zone, ..Conventions::default() });
-        Ok(Decoding { format, spelling, senders: None, schema, declared, wanted, time_columns })
+        Ok(Decoding { format, spelling, senders: None, schema, declared, wanted, time_columns, needs_time: true })
     }
 
     /// Lets the declared fields whose flag is false come out null.
@@ -144,6 +145,11 @@ impl Decoding {
             *kept = *wanted || self.time_columns.contains(&index);
         }
         self
+    }
+
+    /// Lets a record that has none of the time fields take the time of receipt.
+    pub fn with_optional_time(self) -> Decoding {
+        Decoding { needs_time: false, ..self }
     }
 
     pub fn with_conventions(self, conventions: Conventions) -> Decoding {

@@ -9,7 +9,6 @@ use indicatif::{ProgressBar, ProgressStyle};
 use serde_json::Value;
 
 use super::client::{Client, Connection, Fault, escaped, items, text};
-use super::deploy::located;
 use super::terminal::{Style, harmless, harmless_json, line_of, print};
 use super::{counted, tell};
 use crate::runtime::backtest::Moment;
@@ -54,7 +53,7 @@ pub fn run(args: Args) -> ExitCode {
         bar.set_style(ProgressStyle::with_template("{pos:>3}% {wide_bar} {msg}").expect("the template is valid"));
         let outcome = await_report(client, &path, &file.text, &bar);
         bar.finish_and_clear();
-        let (json, report) = outcome.map_err(|fault| located(&fault.message, &name, &file))?;
+        let (json, report) = outcome.map_err(|fault| file.locate_text(&fault.message, &name))?;
         print(&if Style::or_usual(args.output) == Style::Json { harmless_json(&json) } else { describe(&report) })?;
         items(&report["warnings"])
             .iter()

@@ -62,7 +62,7 @@ pub fn run(args: Args) -> ExitCode {
         }
         in_working_order(modules, |(name, file)| {
             let reply = client.call("PUT", &format!("/v1/queries/{}{options}", escaped(name)), file.text.as_bytes());
-            let reply = reply.map_err(|fault| Fault { message: located(&fault.message, name, file), ..fault })?;
+            let reply = reply.map_err(|fault| Fault { message: file.locate_text(&fault.message, name), ..fault })?;
             Ok(report(name, file, &reply)?)
         })
     })
@@ -101,7 +101,7 @@ fn in_working_order<T>(
 fn try_together(client: &Client, modules: BTreeMap<String, &RuleFile>) -> Result<ExitCode, Fault> {
     let mut engine = client.mirror()?;
     in_working_order(modules, |(name, file)| {
-        let refused = |error: Error| Fault { status: Some(400), ..located(&error.to_string(), name, file).into() };
+        let refused = |error: Error| Fault { status: Some(400), ..file.locate_text(&error.to_string(), name).into() };
         let deployment = engine.deploy(name, &file.text).map_err(refused)?;
         deployment.warnings().iter().for_each(|warning| tell(harmless_lines(&file.locate(warning, name))));
         let kept = Vec::from_iter(deployment.statements.iter().map(|statement| statement.kept_state));
@@ -109,14 +109,9 @@ fn try_together(client: &Client, modules: BTreeMap<String, &RuleFile>) -> Result
     })
 }
 
-/// A diagnostic with the file's path in place of the module's name.
-pub(super) fn located(diagnostic: &str, module: &str, file: &RuleFile) -> String {
-    diagnostic.replacen(&format!("--> {module}:"), &format!("--> {}:", file.path.display()), 1)
-}
-
 fn report(name: &str, file: &RuleFile, reply: &Value) -> Result<(), String> {
     let warnings = items(&reply["warnings"]).iter();
-    warnings.for_each(|warning| tell(harmless_lines(&located(text(&warning["diagnostic"]), name, file))));
+    warnings.for_each(|warning| tell(harmless_lines(&file.locate_text(text(&warning["diagnostic"]), name))));
     let kept = Vec::from_iter(items(&reply["statements"]).iter().map(|statement| statement["kept_state"] == true));
     let mut line = summary(name, reply["dry_run"] == true, &kept);
     if let Some(warmed) = reply.get("warmed") {

@@ -9,6 +9,7 @@ mod deploy;
 mod huge_pages;
 mod init;
 mod output;
+mod reading;
 mod run;
 mod send;
 mod serve;

@@ -6,18 +6,11 @@ use std::path::{Path, PathBuf};
 use std::process::ExitCode;
 use std::time::Instant;
 
-use chrono_tz::Tz;
-use clap::builder::{PossibleValuesParser, TypedValueParser};
-use espial_connectors::conventions::{Conventions, Decimal, Strictness};
-use espial_connectors::file::{Encoding, FileFormat};
-use espial_connectors::time::{DateOrder, EpochUnit};
-use serde::de::DeserializeOwned;
-
 use super::output::Printer;
 use super::terminal::Style;
-use super::{counted, fail, tell, wrong_usage};
-use crate::runtime::config::{DEFAULT_STATE_CAP, LateEvents, Size, Span, parse_zone};
-use crate::runtime::replay::{Failure, Input, Options, Reading, Replay};
+use super::{counted, fail, reading, tell, wrong_usage};
+use crate::runtime::config::{DEFAULT_STATE_CAP, LateEvents, Size, Span};
+use crate::runtime::replay::{Failure, Input, Options, Replay};
 use crate::runtime::rules;
 
 #[derive(clap::Args)]
@@ -31,42 +24,12 @@ pub struct Args {
     /// A CSV or JSON file of a table's rows
     #[arg(long, value_name = "TABLE=FILE", value_parser = table)]
     table: Vec<(String, PathBuf)>,
-    /// The inputs' format [default: told from each one's name and content]
-    #[arg(long, value_parser = one_of::<FileFormat>(&["json", "csv", "syslog"]))]
-    format: Option<FileFormat>,
-    /// The code page of files that are not Unicode [default: windows-1252, with a warning]
-    #[arg(long, value_name = "NAME")]
-    encoding: Option<Encoding>,
-    /// The order in a date such as 03/04/2025 [default: told from the other dates]
-    #[arg(long, value_name = "ORDER", value_parser = one_of::<DateOrder>(&["dmy", "mdy", "ymd"]))]
-    date_order: Option<DateOrder>,
-    /// The unit of times that are numbers [default: told from their size]
-    #[arg(long, value_name = "UNIT", value_parser = one_of::<EpochUnit>(&["s", "ms", "us", "ns"]))]
-    epoch_unit: Option<EpochUnit>,
-    /// The decimal mark in a number such as 1,234 [default: told from the other numbers]
-    #[arg(long, value_name = "MARK", value_parser = one_of::<Decimal>(&["point", "comma"]))]
-    decimal: Option<Decimal>,
-    /// Keep colour codes, no-break spaces and separate accents in the strings of JSON and CSV
-    #[arg(long)]
-    exact_text: bool,
-    /// The field that holds an event's time [default: the schema's starttimestamp, ts, time, timestamp or @timestamp]
-    #[arg(long, value_name = "NAME")]
-    time_field: Option<String>,
     /// How far out of order events may be
     #[arg(long, value_name = "DURATION", default_value = "0s")]
     lateness: Span,
     /// What becomes of an event that is later than that
     #[arg(long, default_value = "process")]
     late: LateEvents,
-    /// The zone of times that name none
-    #[arg(long, value_name = "ZONE", default_value = "UTC", value_parser = parse_zone)]
-    timezone: Tz,
-    /// The zone of one syslog host, address or network
-    #[arg(long, value_name = "SENDER=ZONE", value_parser = sender_zone)]
-    sender_timezone: Vec<(String, Tz)>,
-    /// The year of the first syslog line, where stamps have none [default: the nearest to today]
-    #[arg(long, value_name = "N", value_parser = clap::value_parser!(i32).range(1900..=9000))]
-    year: Option<i32>,
     /// Run the clock on for this long after the last event
     #[arg(long, value_name = "DURATION", default_value = "0s")]
     drain: Span,
@@ -79,6 +42,8 @@ pub struct Args {
     /// Suspend a statement whose state grows past this
     #[arg(long, value_name = "SIZE", default_value = DEFAULT_STATE_CAP)]
     state_cap: Size,
+    #[command(flatten)]
+    reading: reading::Flags,
 }
 
 fn input(text: &str) -> Result<Input, Infallible> {
@@ -92,18 +57,6 @@ fn input(text: &str) -> Result<Input, Infallible> {
 
 fn table(text: &str) -> Result<(String, PathBuf), &'static str> {
     text.split_once('=').map(|(table, path)| (table.to_owned(), path.into())).ok_or("expected TABLE=FILE")
-}
-
-fn sender_zone(text: &str) -> Result<(String, Tz), String> {
-    let (sender, zone) = text.split_once('=').ok_or("expected SENDER=ZONE")?;
-    Ok((sender.to_owned(), parse_zone(zone)?))
-}
-
-/// Takes the words that the configuration file does.
-pub(super) fn one_of<T: DeserializeOwned + Clone + Send + Sync + 'static>(
-    words: &'static [&str],
-) -> impl TypedValueParser<Value = T> {
-    PossibleValuesParser::new(words).try_map(|word| serde_json::from_value(word.into()))
 }
 
 pub fn run(args: Args) -> ExitCode {
@@ -129,22 +82,7 @@ pub fn run(args: Args) -> ExitCode {
     let style = Style::or_usual(args.output);
     let mut printer = Printer::new(style, width.unwrap_or(0).min(40), is_typed);
     let processors = std::thread::available_parallelism().map_or(1, |count| count.get().min(4));
-    let conventions = Conventions {
-        zone: args.timezone,
-        date_order: args.date_order,
-        epoch_unit: args.epoch_unit,
-        decimal: args.decimal,
-        strictness: Strictness::of_file(args.exact_text),
-    };
-    let reading = Reading {
-        format: args.format,
-        encoding: args.encoding,
-        conventions,
-        sender_zones: args.sender_timezone,
-        time_field: args.time_field,
-        year: args.year,
-        threads: args.threads.map_or(processors, usize::from),
-    };
+    let reading = args.reading.with_threads(args.threads.map_or(processors, usize::from));
     let (lateness, drop_late) = (args.lateness.0, args.late == LateEvents::Drop);
     let options = Options { reading, tables: args.table, lateness, drop_late, drain: args.drain.0 };
     let started = Instant::now();

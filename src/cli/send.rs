@@ -9,21 +9,19 @@ use std::path::{Path, PathBuf};
 use std::process::ExitCode;
 use std::time::Duration;
 
-use arrow::datatypes::SchemaRef;
-use chrono_tz::UTC;
-use espial_connectors::file::{Batches, FileFormat, Input};
+use arrow::datatypes::{DataType, SchemaRef};
+use espial_connectors::file::{Batches, Input};
 use espial_connectors::json::RowWriter;
-use espial_connectors::records::{Decoding, Format, Observations};
-use espial_connectors::syslog::Calendar;
+use espial_connectors::records::Observations;
 use indicatif::{ProgressBar, ProgressStyle};
 use serde::de::IgnoredAny;
 
 use super::client::{Client, Connection, Fault, escaped, items, text};
 use super::output::MOST_REJECTS_SHOWN;
-use super::run::one_of;
 use super::terminal::harmless;
-use super::{counted, tell};
+use super::{counted, reading, tell};
 use crate::engine::Engine;
+use crate::runtime::replay::Reading;
 use crate::runtime::rules;
 
 const PIECE: usize = 1 << 20;
@@ -39,9 +37,8 @@ pub struct Args {
     /// Files of events; `-` is standard input
     #[arg(value_name = "FILE", default_value = "-")]
     files: Vec<PathBuf>,
-    /// The files' format [default: told from each one's name and content]
-    #[arg(long, value_parser = one_of::<FileFormat>(&["json", "csv", "syslog"]))]
-    format: Option<FileFormat>,
+    #[command(flatten)]
+    reading: reading::Flags,
     #[command(flatten)]
     connection: Connection,
 }
@@ -57,6 +54,7 @@ struct Sender<'a> {
 }
 
 pub fn run(args: Args) -> ExitCode {
+    let reading = args.reading.with_threads(1);
     args.connection.run(|client| {
         let schema = match Engine::new(0).schema(&args.stream).map_err(|_| client.mirror()) {
             Ok(built_in) => Some(built_in),
@@ -75,7 +73,7 @@ pub fn run(args: Args) -> ExitCode {
         let outcome = args.files.iter().try_for_each(|path| {
             sender.label = if path == Path::new("-") { "standard input".into() } else { path.display().to_string() };
             match &schema {
-                Some(schema) => sender.send_decoded(path, schema.clone(), args.format),
+                Some(schema) => sender.send_decoded(path, schema, &reading),
                 None => sender.send_json(path),
             }
         });
@@ -102,24 +100,15 @@ impl Sender<'_> {
         }
     }
 
-    fn send_decoded(&mut self, path: &Path, schema: SchemaRef, format: Option<FileFormat>) -> Result<(), Fault> {
-        let input = Input::open(path, None).map_err(|error| self.unreadable(error))?;
-        let format = match format {
-            Some(format) => format,
-            None => {
-                let usual = if self.stream == "Syslog" { FileFormat::Syslog } else { FileFormat::Csv };
-                input.evident_format().map_err(|cause| self.unreadable(cause))?.unwrap_or(usual)
-            }
-        };
-        let records = match format {
-            FileFormat::Syslog if self.stream == "Syslog" => Format::Syslog(Calendar::archive(UTC, None)),
-            FileFormat::Syslog => {
-                return Err(format!("syslog lines are of the type Syslog, not {}", self.stream).into());
-            }
-            _ => Format::Json,
-        };
+    fn send_decoded(&mut self, path: &Path, schema: &SchemaRef, reading: &Reading) -> Result<(), Fault> {
+        let input = Input::open(path, reading.encoding).map_err(|error| self.unreadable(error))?;
+        let format = reading.format_of(&input, self.stream == "Syslog").map_err(|cause| self.unreadable(cause))?;
+        // Events take their time of arrival, so a time matters only as the value of a `long`.
+        let mut time_fields = reading.time_fields(self.stream, schema);
+        time_fields.retain(|name| schema.field_with_name(name).is_ok_and(|it| *it.data_type() == DataType::Int64));
+        let decoding = reading.decoding(format, self.stream, schema, &time_fields)?.with_optional_time();
         let mut observations = Observations::default();
-        for decoded in Batches::new(input, format, &Decoding::new(records, schema, &[], UTC)?, 0) {
+        for decoded in Batches::new(input, format, &decoding, 0) {
             let decoded = decoded.map_err(|error| self.unreadable(error))?;
             decoded.rejects.iter().for_each(|reject| self.reject(Some(reject.position), &reject.cause));
             for (line, remark) in observations.add(&decoded) {
@@ -132,6 +121,7 @@ impl Sender<'_> {
             }
             self.send_lines(&lines, None)?;
         }
+        observations.take_unfilled().iter().for_each(|warning| self.remark(None, &format!("warning: {warning}")));
         Ok(())
     }
 

@@ -53,9 +53,10 @@ fn describe(status: &Value) -> String {
         parts.push(table(head, rows.collect(), &format!("no {key}")));
     }
     if let Some(cluster) = status.get("cluster") {
-        let rows =
-            items(&cluster["partitions"]).iter().map(|it| ["partition", "owner", "lag"].map(|key| cell(&it[key])));
-        let partitions = table(["PARTITION", "OWNER", "LAG"], rows.collect(), "no partitions");
+        let rows = items(&cluster["partitions"])
+            .iter()
+            .map(|it| ["partition", "owner", "lag", "clock", "fault"].map(|key| cell(&it[key])));
+        let partitions = table(["PARTITION", "OWNER", "LAG", "CLOCK", "FAULT"], rows.collect(), "no partitions");
         parts.push(format!("cluster {}, node {}\n{partitions}", cell(&cluster["name"]), cell(&cluster["node"])));
     }
     parts.join("\n\n")

@@ -21,7 +21,12 @@ impl RuleFile {
 
     /// Shows a diagnostic about the module `module` with this file's path in place of the name.
     pub fn locate(&self, diagnostic: &Diagnostic, module: &str) -> String {
-        diagnostic.rendered.replacen(&format!("--> {module}:"), &format!("--> {}:", self.path.display()), 1)
+        self.locate_text(&diagnostic.rendered, module)
+    }
+
+    /// The same for one that is already rendered.
+    pub fn locate_text(&self, diagnostic: &str, module: &str) -> String {
+        diagnostic.replacen(&format!("--> {module}:"), &format!("--> {}:", self.path.display()), 1)
     }
 }
 

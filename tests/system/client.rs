@@ -84,6 +84,27 @@ fn files_of_any_size_and_form_are_sent_and_bad_records_are_placed() {
 }
 
 #[test]
+fn send_reads_a_file_as_run_does() {
+    let rules = "create schema R(ts long, host string, load double); @name('r') select * from R;";
+    let folder = Folder::with(&[("r.epl", rules), ("odd.csv", "ts;host;load\n03/04/2025 10:15;a\u{a0}b;1,500\n")]);
+    folder.write("old.jsonl", b"{\"TS\":1741947300,\"Host\":\"Z\xfcrich\",\"load\":1}\n");
+    let server = Server::start(&folder);
+    server.deploy("r", rules);
+    client(&server, "send R odd.csv --decimal comma", "").assert_fails(1, "--date-order");
+    let flags = "--date-order dmy --decimal comma --timezone Europe/Zurich";
+    printed(client(&server, &format!("send R old.jsonl odd.csv {flags}"), ""));
+    let untimed = client(&server, "send R", r#"{"host":"r1","lod":2}"#);
+    assert_contains(&untimed.err, "no record has a value for `ts` or `load`");
+    let events = Vec::from_iter(server.await_alerts("r", 3).iter().map(|alert| alert["event"].clone()));
+    let expected = [
+        json!({"ts": 1_741_947_300_000_i64, "host": "Zürich", "load": 1.0}),
+        json!({"ts": 1_743_668_100_000_i64, "host": "a b", "load": 1.5}),
+        json!({"ts": null, "host": "r1", "load": null}),
+    ];
+    assert_eq!(events, expected);
+}
+
+#[test]
 fn tail_misses_and_repeats_nothing_over_restarts() {
     let address = spare_address();
     let folder = Folder::with(&[("e.epl", ECHO)]);
@@ -163,10 +184,11 @@ fn status_shows_modules_connectors_and_a_cluster_if_there_is_one() {
     let status = &client(&server, "status", "").alerts()[0];
     assert_eq!((&status["sources"][0]["name"], status.get("cluster")), (&json!("s"), None));
 
-    let cluster = json!({"name": "east", "node": "n1", "partitions": [{"partition": 0, "owner": "n2", "lag": 7}]});
+    let partition = json!({"partition": 0, "owner": "n2", "lag": 7, "fault": "stuck"});
+    let cluster = json!({"name": "east", "node": "n1", "partitions": [partition]});
     let node = Mock::start(move |_, _| answer("200\nConnection: close", &cluster.to_string()));
     let text = words(printed(folder.espial(&format!("status --output text --server {}", node.address), "")));
-    assert_contains(&text, "no sinks cluster east, node n1 PARTITION OWNER LAG 0 n2 7");
+    assert_contains(&text, "no sinks cluster east, node n1 PARTITION OWNER LAG CLOCK FAULT 0 n2 7 - stuck");
 }
 
 #[test]

@@ -162,8 +162,8 @@ impl RecordDecoder {
             Builder::Syslog(builder) => (batch, notes.flagged) = builder.finish(),
         }
         let mut decoded = Decoded { batch, times, rejects, notes };
-        let columns = columns.clone();
-        Times { columns: &columns, written, spelling: self.spelling() }.fill(&mut decoded);
+        let (columns, needed) = (columns.clone(), self.decoding.needs_time);
+        Times { columns: &columns, needed, written, spelling: self.spelling() }.fill(&mut decoded);
         if decoded.batch.num_columns() > declared {
             decoded.batch =
                 decoded.batch.project(&Vec::from_iter(0..declared)).expect("the declared fields come first");

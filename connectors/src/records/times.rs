@@ -15,13 +15,15 @@ use crate::time::{self, Written};
 
 pub(super) struct Times<'a> {
     pub columns: &'a [usize],
+    /// Whether a row must have one of them.
+    pub needed: bool,
     /// For each of `columns`, the rows whose value it could not hold.
     pub written: Vec<Vec<(usize, Written)>>,
     pub spelling: &'a mut Spelling,
 }
 
 impl Times<'_> {
-    /// Rejects the rows that have no time. A `long` time field is left holding milliseconds.
+    /// Rejects the rows that have no time and need one. A `long` time field is left holding milliseconds.
     pub fn fill(&mut self, decoded: &mut Decoded) {
         let Some(first) = self.columns.first().filter(|_| !decoded.times.is_empty()) else { return };
         let Some(longs) = decoded.batch.column(*first).as_primitive_opt::<Int64Type>() else {
@@ -40,11 +42,11 @@ impl Times<'_> {
     }
 
     fn read_each(&mut self, Decoded { batch, times, rejects, notes }: &mut Decoded) {
-        times.clear();
+        let received = std::mem::replace(times, Vec::with_capacity(batch.num_rows()));
         let (positions, mut timed) = (std::mem::take(&mut notes.positions), Vec::with_capacity(batch.num_rows()));
         let writer = RowWriter::new(batch);
         for (row, position) in positions.into_iter().enumerate() {
-            let time = self.of(batch, row);
+            let time = self.of(batch, row, received[row]);
             timed.push(time.is_ok());
             match time {
                 Ok(time) => {
@@ -62,9 +64,12 @@ impl Times<'_> {
         *batch = filter_record_batch(batch, &BooleanArray::from(timed)).expect("there is a flag for each row");
     }
 
-    fn of(&mut self, batch: &RecordBatch, row: usize) -> Result<i64, String> {
+    fn of(&mut self, batch: &RecordBatch, row: usize, received: i64) -> Result<i64, String> {
         let name = |index: &usize| format!("`{}`", batch.schema_ref().field(*index).name());
         let Some(which) = self.columns.iter().position(|index| batch.column(*index).is_valid(row)) else {
+            if !self.needed {
+                return Ok(received);
+            }
             let names: Vec<String> = self.columns.iter().map(name).collect();
             return Err(format!("the record has no time: {} is missing", names.join(" or ")));
         };

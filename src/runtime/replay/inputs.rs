@@ -56,24 +56,15 @@ impl Input {
         let read = engine.outside_streams();
         let reads = |name: &str| read.iter().any(|stream| stream == name);
         let is_syslog = self.stream.as_ref().map_or(reads("Syslog"), |stream| stream == "Syslog");
-        let format = match reading.format {
-            Some(format) => format,
-            None => match input.evident_format().map_err(unreadable)? {
-                Some(format) => format,
-                None if is_syslog => FileFormat::Syslog,
-                None => FileFormat::Csv,
-            },
-        };
+        let format = reading.format_of(&input, is_syslog).map_err(unreadable)?;
         let stream = match (&self.stream, format) {
-            (Some(stream), FileFormat::Syslog) if stream != "Syslog" => {
-                return Err(Failure::Usage(format!("syslog lines are of the type Syslog, not {stream}")));
-            }
             (Some(stream), _) => stream.clone(),
             (None, FileFormat::Syslog) => "Syslog".to_owned(),
             (None, _) => only_outside_stream(&read, &label).map_err(Failure::Usage)?,
         };
         let schema = engine.schema(&stream).map_err(|error| Failure::Usage(rules::explain(&error)))?;
-        let mut decoding = reading.decoding(format, &stream, schema).map_err(Failure::Usage)?;
+        let time_fields = reading.time_fields(&stream, &schema);
+        let mut decoding = reading.decoding(format, &stream, &schema, &time_fields).map_err(Failure::Usage)?;
         // These carry whole events.
         if !reads("Late") && !reads("Rejected") {
             decoding = decoding.keep_only(&engine.fields_read(&stream));
@@ -85,23 +76,38 @@ impl Input {
 }
 
 impl Reading {
-    fn decoding(&self, format: FileFormat, stream: &str, schema: SchemaRef) -> Result<Decoding, String> {
-        let zone = self.conventions.zone;
-        let format = if format == FileFormat::Syslog {
-            Format::Syslog(Calendar::archive(zone, self.year))
-        } else {
-            Format::Json
-        };
+    pub fn format_of(&self, input: &file::Input, is_syslog: bool) -> Result<FileFormat, String> {
+        let usual = if is_syslog { FileFormat::Syslog } else { FileFormat::Csv };
+        self.format.map_or_else(|| Ok(input.evident_format()?.unwrap_or(usual)), Ok)
+    }
+
+    /// Where a record's time is looked for.
+    pub fn time_fields<'a>(&'a self, stream: &str, schema: &'a SchemaRef) -> Vec<&'a str> {
         let named = self.time_field.as_ref().filter(|name| stream != "Syslog" || schema.index_of(name).is_ok());
-        let time_fields = match named.or(schema.metadata().get("espial.starttimestamp")) {
+        match named.or(schema.metadata().get("espial.starttimestamp")) {
             Some(name) => vec![name.as_str()],
             None => match TIME_FIELDS.iter().find(|name| schema.index_of(name).is_ok()) {
                 Some(declared) => vec![*declared],
                 None => TIME_FIELDS.to_vec(),
             },
+        }
+    }
+
+    pub fn decoding(
+        &self,
+        format: FileFormat,
+        stream: &str,
+        schema: &SchemaRef,
+        time_fields: &[&str],
+    ) -> Result<Decoding, String> {
+        let zone = self.conventions.zone;
+        let format = match format {
+            FileFormat::Syslog if stream == "Syslog" => Format::Syslog(Calendar::archive(zone, self.year)),
+            FileFormat::Syslog => return Err(format!("syslog lines are of the type Syslog, not {stream}")),
+            FileFormat::Json | FileFormat::Csv => Format::Json,
         };
         let senders = SenderZones::new(self.sender_zones.iter().map(|(sender, zone)| (sender.as_str(), *zone)))?;
-        let decoding = Decoding::new(format, schema.clone(), &time_fields, zone)?;
+        let decoding = Decoding::new(format, schema.clone(), time_fields, zone)?;
         Ok(decoding.with_conventions(self.conventions).with_sender_zones(senders))
     }
 }
