@@ -14,7 +14,8 @@ x-espial: &espial
 
 services:
   kafka:
-    image: apache/kafka:4.4.0
+    # Not 4.3 or 4.4.0, which can forget to mark a commit when they restart; see docs/cluster.md.
+    image: apache/kafka:4.2.2
     restart: unless-stopped
     ports: ["127.0.0.1:9092:9092"]
     volumes: ["kafka:/var/lib/kafka/data"]
