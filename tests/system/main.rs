@@ -13,6 +13,7 @@ mod commands;
 mod crashes;
 mod demo;
 mod deployment;
+mod docs;
 mod files;
 mod following;
 mod kafka;
