@@ -60,6 +60,9 @@ const ofModule = (node) => [
   ]),
 ];
 
+/** A name as a part of a URL, with nothing left in it that a shell would obey. @param {string} name */
+const inCommand = (name) => encodeURIComponent(name).replace(/[!'()*]/g, (it) => `%${it.charCodeAt(0).toString(16)}`);
+
 /** @param {FlowNode} node */
 const ofStream = ({ kind, title }) => [
   h(
@@ -69,7 +72,7 @@ const ofStream = ({ kind, title }) => [
       ? "No source or statement gives these types of event, so they can come only through the API:"
       : "Events of this type can also be sent through the API:",
   ),
-  h("pre", {}, `curl -d '{…}' ${apiUrl("v1/events/")}${kind === "api" ? "TYPE" : title}`),
+  h("pre", {}, `curl -d '{…}' ${apiUrl("v1/events/")}${kind === "api" ? "TYPE" : inCommand(title)}`),
 ];
 
 /** @param {() => void} close */

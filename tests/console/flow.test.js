@@ -131,3 +131,10 @@ consoleTest("a cluster's partitions are listed", {}, async ({ page, open }) => {
   );
   await says(page.getByRole("alert"), /^Partition 1: no snapshot/);
 });
+
+consoleTest("a type's name cannot add to the command that is offered", {}, async ({ server, page, open }) => {
+  await server.deploy("odd", "create schema `a;b $(c)`(n int); @name('all') select n from `a;b $(c)`;");
+  await open("flow");
+  await box(page, "a;b $(c)").click();
+  await says(page.locator("aside pre"), /\/v1\/events\/a%3Bb%20%24%28c%29$/);
+});
