@@ -22,6 +22,20 @@ pub(super) struct Held {
     groups: Keyed<(Tuple, bool)>,
 }
 
+impl Select {
+    /// Whether a group whose row fails `having` at the start of a period has no old row. The choice is Esper's.
+    fn tries_one_old_row(&self, keep: Keep) -> bool {
+        let (plan, is_rollup) = (&self.results, !self.results.aggregation.levels.is_empty());
+        !plan.order.is_empty()
+            || (plan.kind == Kind::RowPerGroup && keep == if is_rollup { Keep::All } else { Keep::Last })
+    }
+
+    /// A unidirectional join's aggregates last for one event, so `output last` cannot wait to read them.
+    fn holds_rows_of_groups(&self, keep: Keep) -> bool {
+        keep == Keep::Last && self.results.kind == Kind::RowPerGroup && self.is_unidirectional()
+    }
+}
+
 impl Held {
     /// Lets a change reach the aggregates, and keeps no row of it.
     pub fn pass_over(&mut self, select: &Select, keep: Keep, groups: &mut Groups, change: &Delta, cx: &mut Cx<'_>) {
@@ -69,12 +83,13 @@ impl Held {
                         self.rows.old.push(old);
                         self.groups[id].1 = true;
                     }
-                    // `output last` and sorted output try only the first.
-                    self.groups[id].1 |= !maker.plan.order.is_empty()
-                        || (keep == Keep::Last
-                            && kind == Kind::RowPerGroup
-                            && maker.plan.aggregation.levels.is_empty());
+                    self.groups[id].1 |= select.tries_one_old_row(keep);
                 }
+                (_, false, Moment::After) if select.holds_rows_of_groups(keep) => match maker.row(streams, group, true)
+                {
+                    Some(row) => _ = self.latest[0].insert(key, row),
+                    None => _ = self.latest[0].remove_key(&key),
+                },
                 (Keep::Last, true, Moment::Arrived | Moment::Left) if moment == Moment::Arrived || removes => {
                     let row = maker.row(streams, group, moment == Moment::Arrived);
                     row.into_iter()
@@ -112,18 +127,21 @@ impl Held {
             output.append(Output::of_change(select, groups, &change, cx));
         }
         let maker = Maker { plan, groups, env: &cx.env() };
+        // A rollup reports its levels in turn.
+        let level = |key: &Tuple| key.last().filter(|_| !plan.aggregation.levels.is_empty()).and_then(Value::as_long);
         let of_groups = |held: &Keyed<(Tuple, bool)>, inserting: bool| {
             let mut due: Vec<_> =
                 held.iter().filter(|(_, (_, changed))| !(*changed && plan.kind.is_per_event())).collect();
-            // A rollup reports its levels in turn.
-            due.sort_by_key(|(key, _)| {
-                key.last().filter(|_| !plan.aggregation.levels.is_empty()).and_then(Value::as_long)
-            });
+            due.sort_by_key(|(key, _)| level(key));
             due.into_iter().filter_map(|(key, (streams, _))| maker.row_of(streams, key, inserting)).collect::<Vec<_>>()
         };
-        output.new.extend(of_groups(&self.groups, true));
+        if !select.holds_rows_of_groups(keep) {
+            output.new.extend(of_groups(&self.groups, true));
+        }
         for (rows, latest) in [&mut output.new, &mut output.old].into_iter().zip(std::mem::take(&mut self.latest)) {
-            rows.extend(latest.iter().map(|(_, row)| row.clone()));
+            let mut due: Vec<_> = latest.iter().collect();
+            due.sort_by_key(|(key, _)| level(key));
+            rows.extend(due.into_iter().map(|(_, row)| row.clone()));
         }
         match (keep, plan.kind) {
             (Keep::Snapshot, _) => output.new.extend(maker.standing(&contents.unwrap_or_default(), select.width())),
@@ -139,7 +157,8 @@ impl Held {
             (_, kind) => {
                 let shows_old = plan.removes && kind == Kind::RowPerGroup;
                 for (key, (streams, has_row)) in self.groups.entries_mut() {
-                    *has_row = shows_old && maker.row_of(streams, key, false).is_some();
+                    *has_row =
+                        shows_old && (select.tries_one_old_row(keep) || maker.row_of(streams, key, false).is_some());
                 }
                 self.rows.old = if shows_old { of_groups(&self.groups, false) } else { Vec::new() };
             }

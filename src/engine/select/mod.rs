@@ -46,6 +46,11 @@ impl Select {
         self.join.as_ref().map_or(1, |join| join.routes.len())
     }
 
+    #[inline]
+    fn is_unidirectional(&self) -> bool {
+        self.join.as_ref().is_some_and(|join| !join.unidirectional.is_empty())
+    }
+
     fn passing(&self, events: &mut Events, inserting: bool, cx: &Cx<'_>) {
         let (Some(condition), env) = (&self.condition, crate::expr::Env { inserting, ..cx.env() }) else { return };
         match self.width() {

@@ -127,7 +127,7 @@ pub(super) fn process(
         let maker = Maker { plan, groups, env: &cx.env() };
         return (0..count).for_each(|event| at(moment(event), &maker, streams(event), None));
     }
-    if select.join.as_ref().is_some_and(|join| !join.unidirectional.is_empty()) {
+    if select.is_unidirectional() {
         *groups = Groups::default();
     }
     groups.forget_aged(aggregation, &cx.env());

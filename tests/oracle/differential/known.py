@@ -7,6 +7,8 @@ import re
 
 LINE = r"[^\n]*"
 SUBQUERY = rf"\(select {LINE} as i"
+AFTER = r"(after [^;]*)?"
+UNSORTED = rf"(?!{LINE}order by)"
 A_NULL_IS_SENT = rf'.*send {LINE}"[kgvd]":null'
 
 KINDS: list[tuple[str, str]] = [
@@ -27,6 +29,11 @@ KINDS: list[tuple[str, str]] = [
     ("output after", rf"output after {LINE}(first |when ready)"),
     ("a variable that was just set", rf"when ready.*(send S{LINE}\n((?!at ){LINE}\n)*?send S|context)"),
     ("a variable that was just set", rf"context.*when ready|first when ready|update istream{LINE}level"),
+    ("a unidirectional join with output", rf"unidirectional{LINE}output {AFTER}(all|last)"),
+    ("a unidirectional join with output", rf"unidirectional{LINE}group by{LINE}output {AFTER}first"),
+    ("a unidirectional join with output", rf"unidirectional{LINE}(rollup|cube|grouping sets){LINE} output "),
+    ("output last with having", rf"id as c0{LINE}group by{LINE}having{LINE}output {AFTER}last"),
+    ("an old row from the middle of a change", rf"rstream {LINE}having{LINE}output {AFTER}(all|last){UNSORTED}"),
     ("a consumer that starts late", rf"'late'{LINE}from W{LINE}output (first|after)"),
     ("several actions on one row", rf"merge{LINE}update set{LINE}then (delete|update)"),
     ("a schedule inside a pattern", r"(->|and|or|not) \(?timer:schedule|timer:schedule\([^)]*\)\)? (->|and|or)"),
