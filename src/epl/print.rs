@@ -144,7 +144,14 @@ impl Display for Expr {
                 write!(f, "{}{} in ({})", inner(value), not(negated), Joined(items, ",", level))
             }
             K::Quantified { value, op, all, among: Among::List(items) } => {
-                write!(f, "{}{}{}({})", inner(value), op.symbol(), if *all { "all" } else { "any" }, commas(items))
+                write!(
+                    f,
+                    "{}{}{}({})",
+                    inner(value),
+                    op.symbol(),
+                    if *all { "all" } else { "any" },
+                    Joined(items, ",", level)
+                )
             }
             K::Range { value, bounds, closed: [true, true], negated } => {
                 write!(f, "{}{} between {}", inner(value), not(negated), Joined(&bounds[..], " and ", level))

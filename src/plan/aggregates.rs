@@ -17,6 +17,18 @@ pub(super) enum Departures {
     AnyOrder,
 }
 
+/// Whether one of these may answer otherwise when an event leaves than it did when the event came.
+fn is_unsteady<'e>(exprs: impl IntoIterator<Item = &'e Expr>) -> bool {
+    exprs.into_iter().any(|expr| expr.reads().state)
+}
+
+impl Departures {
+    /// As the aggregates see them, once these expressions have chosen each event or given its value.
+    pub fn through<'e>(self, exprs: impl IntoIterator<Item = &'e Expr>) -> Departures {
+        if self == Departures::InOrder && is_unsteady(exprs) { Departures::AnyOrder } else { self }
+    }
+}
+
 #[derive(Default)]
 pub(super) struct Collector {
     pub aggregation: Aggregation,
@@ -185,6 +197,12 @@ impl Planner<'_> {
     }
 
     pub(super) fn aggregate_function(&mut self, call: &Call, scope: &Scope, departures: Departures) -> Result<Bound> {
+        let (mut aggregate, pick, ty) = self.aggregate_call(call, scope, departures)?;
+        aggregate.unsteady = is_unsteady(aggregate.filter.iter().chain([&aggregate.value]));
+        Ok((aggregate, pick, ty))
+    }
+
+    fn aggregate_call(&mut self, call: &Call, scope: &Scope, departures: Departures) -> Result<Bound> {
         let lower = call.name.lower().replace("fm", "m");
         let name = lower.trim_end_matches("ever");
         for arg in &call.args {
@@ -208,6 +226,7 @@ impl Planner<'_> {
             filter: self.optional_condition(filter, scope)?,
             distinct: call.distinct,
             joined: None,
+            unsteady: false,
             ever: lower.ends_with("ever") || departures == Departures::Never,
         };
         if ["window", "sorted"].contains(&name) && departures == Departures::Never {
@@ -247,7 +266,7 @@ impl Planner<'_> {
                         pick = if name == "first" { Pick::First(index) } else { Pick::Last(index) };
                         (F::Window, value.1.clone())
                     }
-                    _ => of_values(name, &value.1, departures),
+                    _ => of_values(name, &value.1, departures.through(aggregate.filter.iter().chain([&value.0]))),
                 };
                 aggregate.value = if function == F::SumInt { coerce(value, &Type::Int) } else { value.0 };
                 let streams = aggregate.value.reads().streams;

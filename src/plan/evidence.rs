@@ -212,6 +212,7 @@ impl Results {
                 filter: None,
                 distinct: false,
                 joined: None,
+                unsteady: false,
                 ever: false,
             });
         }

@@ -43,7 +43,7 @@ impl Planner<'_> {
         }
         key_types.extend(keys.iter().map(|(_, ty)| ty.clone()));
         let keys: Vec<Expr> = keys.into_iter().map(|(key, _)| key).collect();
-        let mut collector = Collector::new(keys.clone(), departures);
+        let mut collector = Collector::new(keys.clone(), departures.through(&keys));
         if select.group_by.iter().any(is_rollup) {
             collector.aggregation.levels =
                 levels.iter().map(|level| (0..keys.len()).map(|key| level.contains(&key)).collect()).collect();

@@ -64,7 +64,7 @@ impl Planner<'_> {
         let mut condition = self.optional_condition(select.condition.as_ref(), &scope)?;
         let where_looks_back = self.layouts.iter().any(|layout| !layout.projection.priors.is_empty());
         let join = self.join(select, &scope, &mut condition)?;
-        let selected = self.results(select, &scope, departures)?;
+        let selected = self.results(select, &scope, departures.through(&condition))?;
         let mut rate = select.output.as_ref().map(|output| self.output_rate(output)).transpose()?;
         rate.iter_mut().filter(|_| select.from.is_empty()).for_each(|rate| rate.keep = ast::Keep::Snapshot);
         let (mut results, insert) = (selected.results, selected.insert);

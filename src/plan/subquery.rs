@@ -126,7 +126,7 @@ impl Planner<'_> {
         let (feed, source) = self.feed(stream, 0)?;
         let scope = Scope { outer: Some(Rc::new(outer.clone())), ..Scope::of([source]) };
         let mut conjuncts =
-            self.optional_condition(select.condition.as_ref(), &scope)?.map(Expr::into_conjuncts).unwrap_or_default();
+            self.search_condition(select.condition.as_ref(), &scope)?.map(Expr::into_conjuncts).unwrap_or_default();
         let keys = property_keys(&conjuncts);
         let lookup = lookup(&conjuncts, 0, 0);
         let unbounded = feed.departures() == Departures::Never;

@@ -117,7 +117,7 @@ impl Planner<'_> {
         self.flow.writes.extend(changes.then(|| target.store.text.clone()));
         let row = Source::new(target.alias.as_ref(), Place::stream(0, &found.ty));
         let scope = Scope::of(std::iter::once(row).chain(trigger));
-        let condition = self.optional_condition(target.condition.as_ref(), &scope)?;
+        let condition = self.search_condition(target.condition.as_ref(), &scope)?;
         let mut lookup = lookup(&condition.clone().map(Expr::into_conjuncts).unwrap_or_default(), 0, 0b10);
         lookup.use_window_key(&found);
         Ok((Rows { store, lookup, condition }.into(), scope, found.ty.clone()))

@@ -57,7 +57,9 @@ impl Planner<'_> {
             K::Compare(op, left, right) => self.compare(*op, left, right, scope, span)?,
             K::In { value, among, negated } => negate_if(*negated, self.membership(value, among, scope, span)?),
             K::Quantified { value, op, all, among } => self.quantified(value, *op, *all, among, scope, span)?,
-            K::Range { value, bounds, closed, negated } => self.range(value, bounds, *closed, *negated, scope, span)?,
+            K::Range { value, bounds, closed, negated } => {
+                operators::range(*closed, *negated, false).of(self.range_parts(value, bounds, scope, span)?)
+            }
             K::Like { value, pattern, escape, negated } => {
                 negate_if(*negated, self.like(value, pattern, escape.as_deref(), scope)?)
             }
@@ -197,22 +199,38 @@ impl Planner<'_> {
         .of(args))
     }
 
-    fn range(
+    fn range_parts(
         &mut self,
         value: &ast::Expr,
         bounds: &[ast::Expr; 2],
-        closed: [bool; 2],
-        negated: bool,
         scope: &Scope,
         span: Span,
-    ) -> Result<Expr> {
+    ) -> Result<Vec<Expr>> {
         let parts = vec![self.bind(value, scope)?, self.bind(&bounds[0], scope)?, self.bind(&bounds[1], scope)?];
         let (parts, ty) = unify(parts, span)?;
         check_order(Comparison::Less, &ty, span)?;
+        Ok(parts)
+    }
+
+    /// The `where` of a subquery or a trigger. Esper answers its correlated ranges from an index.
+    pub(in crate::plan) fn search_condition(
+        &mut self,
+        expr: Option<&ast::Expr>,
+        scope: &Scope,
+    ) -> Result<Option<Expr>> {
+        let Some(expr) = expr else { return Ok(None) };
+        let K::And(parts) = &expr.kind else { return self.search_term(expr, scope).map(Some) };
+        let terms = parts.iter().map(|part| self.search_term(part, scope)).collect::<Result<_>>()?;
+        Ok(Some(Expr::And(terms).folded()))
+    }
+
+    fn search_term(&mut self, expr: &ast::Expr, scope: &Scope) -> Result<Expr> {
+        let K::Range { value, bounds, closed, negated: true } = &expr.kind else { return self.condition(expr, scope) };
+        let parts = self.range_parts(value, bounds, scope, expr.span)?;
         let [value, low, high] = [0, 1, 2].map(|at| parts[at].reads());
         let correlated =
             (low.streams | high.streams) & !value.streams != 0 && !value.nothing() || low.outer || high.outer;
-        Ok(operators::range(closed, negated, correlated).of(parts))
+        Ok(operators::range(*closed, true, correlated).of(parts))
     }
 
     fn like(

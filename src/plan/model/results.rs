@@ -108,12 +108,16 @@ pub(crate) struct Aggregate {
     pub joined: Option<usize>,
     /// It ignores events that leave.
     pub ever: bool,
+    /// Its value or filter reads state, so an event that leaves may not undo what it did.
+    pub unsteady: bool,
 }
 
 impl Aggregate {
     /// Whether it can have a value after all its events have left.
     pub fn outlives_events(&self) -> bool {
-        self.ever || matches!(self.function, AggregateFunction::Leaving | AggregateFunction::RateOfTimes)
+        self.ever
+            || self.unsteady
+            || matches!(self.function, AggregateFunction::Leaving | AggregateFunction::RateOfTimes)
     }
 }
 
