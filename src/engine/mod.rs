@@ -49,6 +49,8 @@ pub use outbox::{Kind, Results};
 pub use report::Deployment;
 pub(crate) use report::StatementReport;
 pub(crate) use share::{Export, Share};
+#[cfg(test)]
+pub(crate) use snapshot::FORMAT as SNAPSHOT_FORMAT;
 pub(crate) use supervision::Suspension;
 
 pub use crate::epl::Diagnostic;

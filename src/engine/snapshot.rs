@@ -14,7 +14,7 @@ use crate::plan::model::Body;
 
 /// A snapshot is this, the format as one byte, a CRC-32 of the rest, and then [`Image`] in postcard.
 const MAGIC: &[u8] = b"espial-snapshot";
-const FORMAT: u8 = 1;
+pub(crate) const FORMAT: u8 = 1;
 
 #[derive(Serialize, Deserialize)]
 struct Image<S> {

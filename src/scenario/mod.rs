@@ -2,9 +2,13 @@
 
 mod compare;
 #[cfg(test)]
+mod corpus;
+#[cfg(test)]
 mod divided;
 mod parse;
 mod play;
+#[cfg(test)]
+mod stored_snapshots;
 
 use std::fmt::Write;
 use std::path::Path;

@@ -28,20 +28,25 @@ impl Way {
 pub(super) type Played = Vec<(Range<usize>, Vec<Answer>)>;
 
 pub(super) fn play(path: &Path, case: &Case, way: Way) -> Played {
-    let (mut engine, mut played, mut next) = (Engine::new(0), Vec::new(), 0);
-    while next < case.steps.len() {
+    play_on(&mut Engine::new(0), path, case, 0..case.steps.len(), way)
+}
+
+/// Plays some of the steps, on an engine that has had those before them.
+pub(super) fn play_on(engine: &mut Engine, path: &Path, case: &Case, part: Range<usize>, way: Way) -> Played {
+    let (mut played, mut next) = (Vec::new(), part.start);
+    while next < part.end {
         let can_merge = |step: &&Step| {
             way == Way::Batched && matches!(step.action, Action::At(_) | Action::Send { .. }) && !step.expects_refusal()
         };
-        let merged = case.steps[next..].iter().take_while(can_merge).count();
+        let merged = case.steps[next..part.end].iter().take_while(can_merge).count();
         let steps = next..next + merged.max(1);
         let outcome = if merged > 1 {
-            play_merged(&mut engine, &case.steps[steps.clone()])
+            play_merged(engine, &case.steps[steps.clone()])
         } else {
-            play_step(&mut engine, path, &case.steps[next])
+            play_step(engine, path, &case.steps[next])
         };
         let mut answers = outcome.unwrap_or_else(|message| vec![Answer::Refused(message)]);
-        answers.extend(emitted(&mut engine));
+        answers.extend(emitted(engine));
         answers.extend(
             engine
                 .take_suspensions()
@@ -50,7 +55,7 @@ pub(super) fn play(path: &Path, case: &Case, way: Way) -> Played {
         );
         if way == Way::Restored {
             match Engine::restore(&engine.snapshot()) {
-                Ok(restored) => engine = restored,
+                Ok(restored) => *engine = restored,
                 Err(error) => answers.push(Answer::Refused(error.to_string())),
             }
         }

@@ -1,7 +1,7 @@
 //! Plays the scenario files under every key that a cluster accepts for them.
 
 use std::collections::{BTreeMap, BTreeSet};
-use std::path::{Path, PathBuf};
+use std::path::Path;
 
 use regex::Regex;
 
@@ -9,16 +9,11 @@ use super::cluster::{Step, difference, on_a_cluster, on_one_engine};
 use crate::engine::{Keys, Stage};
 use crate::plan::catalog::Catalog;
 use crate::plan::{self, separation};
-use crate::scenario::parse::{self, Action, Answer, Case};
+use crate::scenario::corpus;
+use crate::scenario::parse::{Action, Answer, Case};
 
 /// These take their phase from each engine's first event.
 const PHASED: &str = r"(?i)#time_batch\([^,)]*(\)|,\s*['\x22])|:time_batch|\boutput\b[^;]*?\b(at\s*\(|every\s+[\w.]+\s+(ms|millis|sec|min|hour|day|week|month|year))";
-
-fn files(folder: &Path) -> Vec<PathBuf> {
-    let entries = std::fs::read_dir(folder).unwrap().map(|entry| entry.unwrap().path());
-    let all = entries.flat_map(|path| if path.is_dir() { files(&path) } else { vec![path] });
-    all.filter(|path| path.extension().is_some_and(|extension| extension == "scenario")).collect()
-}
 
 /// None for a case that is about a mistake, or that removes or replaces a module. Queries are left out.
 fn steps(path: &Path, case: &Case) -> Option<Vec<Step>> {
@@ -116,10 +111,8 @@ impl Tally {
 
     fn of(folders: &[&str]) -> Tally {
         let (mut tally, catalog, phased) = (Tally::default(), plan::built_in(), Regex::new(PHASED).unwrap());
-        for path in folders.iter().flat_map(|folder| files(&Path::new(env!("CARGO_MANIFEST_DIR")).join(folder))) {
-            for case in parse::cases(&path, &std::fs::read_to_string(&path).unwrap()).unwrap() {
-                tally.play(&path, &case, catalog.clone(), &phased);
-            }
+        for (path, case) in corpus::cases(folders) {
+            tally.play(&path, &case, catalog.clone(), &phased);
         }
         assert!(tally.failures.is_empty(), "{}\n{} failures", tally.failures.join("\n\n"), tally.failures.len());
         tally
@@ -128,16 +121,13 @@ impl Tally {
 
 #[test]
 fn accepted_scenarios_give_the_rows_of_one_engine() {
-    let tally = Tally::of(&["tests/conformance", "tests/scenarios", "queries"]);
+    let tally = Tally::of(&corpus::RECORDED);
     println!("{tally:?}");
     assert!(tally.alike >= 800 && tally.out_of_phase * 20 < tally.accepted, "{tally:?}");
-}
-
-/// Over what `scripts/differential` has written.
-#[test]
-#[ignore = "needs generated cases"]
-fn accepted_generated_cases_give_the_rows_of_one_engine() {
-    let tally = Tally::of(&["target/differential"]);
-    println!("{tally:?}");
-    assert!(tally.alike > 0, "{tally:?}");
+    // `ESPIAL_MORE_CASES=target/differential` adds what `scripts/differential` has written.
+    if let Ok(folder) = std::env::var("ESPIAL_MORE_CASES") {
+        let tally = Tally::of(&[&folder]);
+        println!("{tally:?}");
+        assert!(tally.alike > 0, "{tally:?}");
+    }
 }
