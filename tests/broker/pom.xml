@@ -9,7 +9,8 @@
     <dependency>
       <groupId>org.apache.kafka</groupId>
       <artifactId>kafka_2.13</artifactId>
-      <version>4.4.0</version>
+      <!-- 4.3 and 4.4.0 can forget to mark a commit when they restart; see docs/cluster.md. -->
+      <version>4.2.2</version>
     </dependency>
   </dependencies>
 </project>
