@@ -28,8 +28,8 @@ fn source(broker: &Broker, topic: &str) -> String {
 }
 
 /// A cluster of this name, with the usual session time-out.
-fn cluster(broker: &Broker, name: &str) -> Cluster {
-    let cluster = Cluster::new(broker, &workload("sliding"), "");
+fn cluster(broker: &Broker, name: &str, settings: &str) -> Cluster {
+    let cluster = Cluster::new(broker, &workload("sliding"), settings);
     for folder in &cluster.folders {
         let config = folder.read("espial.toml").replace("'net'", &format!("'{name}'"));
         folder.write("espial.toml", config.replace("session_timeout", "# session_timeout"));
@@ -42,32 +42,39 @@ fn processor_seconds(node: &Server<'_>) -> f64 {
     stat.split(' ').skip(13).take(2).map(|ticks| ticks.parse::<f64>().unwrap() / 100.0).sum()
 }
 
+fn events(count: u64) -> String {
+    output(Command::new("python3").arg(repository("benches/generate.py")).arg(count.to_string()))
+}
+
 /// The broker runs on the same cores.
-pub fn scaling_and_failing_over() {
-    let broker = Broker::start();
-    let events = output(Command::new("python3").arg(repository("benches/generate.py")).arg(EVENTS.to_string()));
-    let mut round = 0;
+pub fn two_engines_against_one() {
+    let (broker, events, mut round) = (Broker::start(), events(EVENTS), 0);
     for (topic, partitions) in [("one", 1), ("two", 2)] {
         fill(&broker, topic, partitions, &events);
-        let (busy, seconds) = fastest(|| {
-            round += 1;
-            let cluster = cluster(&broker, &format!("round{round}"));
-            let node = cluster.start(0);
-            timed(|| {
-                node.expect(201, "PUT /v1/sources/events", source(&broker, topic));
-                node.await_health("sources/events", "received", EVENTS);
-                processor_seconds(&node)
-            })
-        });
-        let (rate, cost) = (EVENTS as f64 / seconds / 1e6, busy / EVENTS as f64 * 1e6);
-        report(
-            &format!("A cluster of {topic}, `sliding`"),
-            &format!("{rate:.2} M events/s, {cost:.2} µs of a core each"),
-        );
+        for interval in ["100ms", "2s"] {
+            let (busy, seconds) = fastest(|| {
+                round += 1;
+                let cluster = cluster(&broker, &format!("round{round}"), &format!("commit_interval = '{interval}'"));
+                let node = cluster.start(0);
+                timed(|| {
+                    node.expect(201, "PUT /v1/sources/events", source(&broker, topic));
+                    node.await_health("sources/events", "received", EVENTS);
+                    processor_seconds(&node)
+                })
+            });
+            let (rate, cost) = (EVENTS as f64 / seconds / 1e6, busy / EVENTS as f64 * 1e6);
+            report(
+                &format!("A cluster of {topic}, `sliding`, committing every {interval}"),
+                &format!("{rate:.2} M events/s, {cost:.2} µs of a core each"),
+            );
+        }
     }
+}
 
-    fill(&broker, "six", 6, events[..events.len() / 5].rsplit_once('\n').unwrap().0);
-    let cluster = cluster(&broker, "failing");
+pub fn failing_over() {
+    let broker = Broker::start();
+    fill(&broker, "six", 6, &events(EVENTS / 5));
+    let cluster = cluster(&broker, "failing", "");
     let [a, b, c] = [0, 1, 2].map(|node| cluster.start(node));
     a.expect(201, "PUT /v1/sources/events", source(&broker, "six"));
     await_owners(&a, "abc");

@@ -22,7 +22,7 @@ use support::{Outcome, repository};
 #[global_allocator]
 static ALLOCATOR: mimalloc::MiMalloc = mimalloc::MiMalloc;
 
-const MEASURES: [(&str, fn()); 11] = [
+const MEASURES: [(&str, fn()); 12] = [
     ("sshd", syslog::beside_sec),
     ("regexes", syslog::many_regexes),
     ("statements", statements::many_equalities),
@@ -30,7 +30,8 @@ const MEASURES: [(&str, fn()); 11] = [
     ("growth", growth::ten_times),
     ("memory", memory::pending_absences),
     ("kafka", serving::kafka_to_kafka),
-    ("cluster", cluster::scaling_and_failing_over),
+    ("cluster", cluster::two_engines_against_one),
+    ("failover", cluster::failing_over),
     ("udp", serving::udp_to_subscriber),
     ("idle", serving::idle),
     ("diagnosis", diagnosis::root_causes),
