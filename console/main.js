@@ -11,7 +11,7 @@ import { topologyView } from "./topology/view.js";
 import { banner } from "./ui/banner.js";
 import { h } from "./ui/dom.js";
 import { header } from "./ui/header.js";
-import { currentPlace, href } from "./ui/place.js";
+import { followPlace, href } from "./ui/place.js";
 import { signInForm } from "./ui/sign-in.js";
 
 /** @type {Map<string, import("./ui/place.js").View>} */
@@ -26,8 +26,8 @@ const links = new Map([...views].map(([name, view]) => [name, h("a", { href: hre
 const main = h("main");
 let visit = new AbortController();
 
-function showPlace() {
-  const { name, params } = currentPlace();
+/** @param {string} name @param {URLSearchParams} params */
+function showPlace(name, params) {
   const shown = views.has(name) ? name : "alerts";
   visit.abort();
   visit = new AbortController();
@@ -48,8 +48,7 @@ for (const view of views.values()) {
 main.prepend(banner());
 document.body.append(header([...links.values()]), main, signInForm());
 access.watch((role) => (main.hidden = role === "unknown" || role === "locked"));
-addEventListener("hashchange", showPlace);
-showPlace();
+followPlace(showPlace);
 void resumeSession();
 void followAlerts();
 followStatus();

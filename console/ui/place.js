@@ -11,16 +11,29 @@ export function href(view, params = {}) {
   return query ? `#${view}?${query}` : `#${view}`;
 }
 
-export function currentPlace() {
-  const [name, ...query] = location.hash.slice(1).split("?");
-  return { name, params: new URLSearchParams(query.join("?")) };
+let visited = "";
+
+/** Calls `show` now, and at each change of address. @param {(name: string, params: URLSearchParams) => void} show */
+export function followPlace(show) {
+  function visit() {
+    visited = location.hash;
+    const [name, ...query] = visited.slice(1).split("?");
+    show(name, new URLSearchParams(query.join("?")));
+  }
+  addEventListener("hashchange", visit);
+  visit();
 }
 
 /** @param {string} view @param {Record<string, string>} params */
 export const goTo = (view, params) => location.assign(href(view, params));
 
 /** Changes the address without a new visit. @param {string} view @param {Record<string, string>} params */
-export const notePlace = (view, params) => history.replaceState(null, "", href(view, params));
+export function notePlace(view, params) {
+  // The browser tells of a new address a little later, and until then the old view must not overwrite it.
+  if (location.hash !== visited) return;
+  history.replaceState(null, "", href(view, params));
+  visited = location.hash;
+}
 
 /** The address of a route, for a command that the user may copy. @param {string} path */
 export const apiUrl = (path) => new URL(path, location.href).href;

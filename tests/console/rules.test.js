@@ -118,3 +118,14 @@ consoleTest("a long backtest shows its progress, and can be cancelled", {}, asyn
   await aborted;
   await says(results(page), /Cancelled\./);
 });
+
+consoleTest("an answer that comes just after a click on another view does not undo it", {}, async ({ page, open }) => {
+  await open("rules");
+  await page.getByLabel("EPL").waitFor();
+  await page.evaluate(async () => {
+    const { status } = await import("./console/server/status.js");
+    globalThis.location.hash = "flow";
+    status.set({ ...status.value });
+  });
+  await eventually(() => page.title(), "Flow · espial");
+});
