@@ -88,6 +88,12 @@ impl Engine {
         self.modules.iter().map(|module| (module.name.clone(), module.text.to_string())).collect()
     }
 
+    pub(crate) fn has_assumed(&self, modules: &[(String, String)], keys: &Keys) -> bool {
+        let own = self.modules.iter().map(|module| (&*module.name, &*module.text));
+        self.share().is_some_and(|share| share.keys == *keys)
+            && own.eq(modules.iter().map(|(name, text)| (name.as_str(), text.as_str())))
+    }
+
     pub(crate) fn share(&self) -> Option<&Share> {
         self.sharing.share.as_ref()
     }

@@ -19,3 +19,12 @@ mod store;
 
 /// For any thread that runs an engine, whose compiler and evaluator are recursive.
 pub(crate) const ENGINE_STACK: usize = 64 << 20;
+/// A long advance of the clock is cut into commits of about this size.
+const COMMIT_BYTES: usize = 8 << 20;
+
+/// Runs what blocks, or plans EPL, on a thread that is fit for both. Gives none if the job panics.
+async fn aside<T: Send + 'static>(job: impl FnOnce() -> T + Send + 'static) -> std::io::Result<Option<T>> {
+    let (reply, answer) = tokio::sync::oneshot::channel();
+    std::thread::Builder::new().name("aside".into()).stack_size(ENGINE_STACK).spawn(|| drop(reply.send(job())))?;
+    Ok(answer.await.ok())
+}

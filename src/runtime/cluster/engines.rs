@@ -9,13 +9,11 @@ use super::clock::AT_ONCE;
 use super::registry::Registry;
 use super::snapshots::Snapshots;
 use crate::engine::{Error, Export, Share, Stage};
+use crate::runtime::COMMIT_BYTES;
 use crate::runtime::alert::Alert;
 use crate::runtime::entry::{Change, Entry, Mark};
 use crate::runtime::live::Tables;
 use crate::runtime::machine::Machine;
-
-/// A long advance is cut into commits with about this much output.
-const COMMIT_BYTES: usize = 8 << 20;
 
 pub(super) struct Engines {
     machines: BTreeMap<Stage, Machine>,
@@ -100,7 +98,7 @@ impl Engines {
     fn assume_in(&mut self, stage: Stage, registry: &Registry, state_cap: u64, time: i64) -> Result<(), Error> {
         let (machine, keys) = (self.machines.entry(stage).or_insert_with(|| Machine::new(time)), registry.keys());
         let (engine, has_cap) = (machine.engine(), machine.state().state_cap == Some(state_cap));
-        if engine.share().is_none_or(|share| share.keys != keys) || engine.texts() != registry.modules {
+        if !engine.has_assumed(&registry.modules, &keys) {
             (self.entries, self.filled) = (None, Tables::new());
             let (modules, share) = (registry.modules.clone(), Share { keys, stage: Some(stage) });
             self.apply(stage, Entry::Change(Change::Assume { modules, share }))?;

@@ -22,8 +22,7 @@ mod snapshots;
 mod status;
 mod worker;
 
-use std::fs::File;
-use std::io::{self, ErrorKind};
+use std::io::ErrorKind;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering};
 use std::time::Duration;
@@ -93,12 +92,9 @@ impl Common {
     }
 }
 
-/// Runs what blocks, or plans EPL, on a thread that is fit for both.
+/// [`super::aside`] for a job that may refuse.
 async fn aside<T: Send + 'static>(job: impl FnOnce() -> Result<T, Refusal> + Send + 'static) -> Result<T, Refusal> {
-    let (reply, answer) = oneshot::channel();
-    let thread = std::thread::Builder::new().stack_size(super::ENGINE_STACK).spawn(|| drop(reply.send(job())));
-    thread.map_err(|error| Refusal::Unavailable(error.to_string()))?;
-    answer.await.map_err(|_| Refusal::Stopped)?
+    super::aside(job).await.map_err(|error| Refusal::Unavailable(error.to_string()))?.ok_or(Refusal::Stopped)?
 }
 
 /// Finds the registry, or founds the cluster, and makes sure that this node sees the same objects as the others.
@@ -137,11 +133,9 @@ impl Node {
         let front_config = brief.front_config();
         let (dir, origin) = (front_config.data_dir.clone(), &brief.registry.id);
         let (front, front_ended) = Runtime::open(front_config)?;
-        let open = || -> io::Result<_> {
-            let (lock, first) = (File::open(dir.join("lock"))?, first_alert as u64 + 1);
-            Mirror::open(&dir.join("cluster-alerts"), lock, origin, first, &brief.config.retention)
-        };
-        let (mirror, feed) = open().map_err(|error| format!("cannot use the data directory: {error}"))?;
+        let (first, retention) = (first_alert as u64 + 1, &brief.config.retention);
+        let (mirror, feed) = Mirror::open(&dir.join("cluster-alerts"), front.feed(), origin, first, retention)
+            .map_err(|error| format!("cannot use the data directory: {error}"))?;
         let lease = Lease::default();
         let shelf = Shelf::new(&dir, Some((objects.under("sinks"), lease.clone())));
         let sinks = Mutex::new(front.couriers(feed.clone(), shelf));

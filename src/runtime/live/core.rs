@@ -12,6 +12,7 @@ use super::intake::Attached;
 use super::pacer::Pacer;
 use super::tables::Tables;
 use crate::engine::Error;
+use crate::runtime::COMMIT_BYTES;
 use crate::runtime::entry::{Change, Entry};
 use crate::runtime::machine::{Machine, Outcome};
 use crate::runtime::order::{BUFFER_LIMIT, LEAP};
@@ -23,8 +24,6 @@ pub(super) type Reports = mpsc::Receiver<(u64, Report)>;
 
 const QUEUED_REPORTS: usize = 64;
 const LONGEST_SLEEP: i64 = 250;
-/// A long advance is cut into commits of about this size.
-const COMMIT_BYTES: usize = 8 << 20;
 
 pub(super) struct Core {
     pub store: Store,

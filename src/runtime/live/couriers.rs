@@ -14,7 +14,7 @@ use super::replies::ProgramReplies;
 use super::sink_files::{DeadLetters, FiringFile, Position, Shelf};
 use super::{Caller, Refusal, Selection, describe};
 use crate::runtime::alert;
-use crate::runtime::config::SinkSettings;
+use crate::runtime::config::{Config, SinkSettings};
 use crate::runtime::entry::Origin;
 use crate::runtime::store::Feed;
 
@@ -22,17 +22,17 @@ use crate::runtime::store::Feed;
 const DRAIN: Duration = Duration::from_secs(10);
 
 pub(in crate::runtime) struct Couriers {
-    pub(super) feed: Feed,
-    pub(super) shelf: Shelf,
-    pub(super) caller: Caller,
-    pub(super) with_removes: watch::Receiver<BTreeSet<String>>,
-    pub(super) allowed_hosts: Vec<String>,
-    pub(super) running: BTreeMap<String, Running>,
+    feed: Feed,
+    shelf: Shelf,
+    caller: Caller,
+    with_removes: watch::Receiver<BTreeSet<String>>,
+    allowed_hosts: Vec<String>,
+    running: BTreeMap<String, Running>,
     /// Those removed that may still be in a delivery, which a successor of the same name must wait for.
-    pub(super) removed: BTreeMap<String, Courier>,
+    removed: BTreeMap<String, Courier>,
 }
 
-pub(super) struct Running {
+struct Running {
     settings: SinkSettings,
     origin: Origin,
     since: u64,
@@ -40,6 +40,17 @@ pub(super) struct Running {
 }
 
 impl Couriers {
+    pub(super) fn new(
+        feed: Feed,
+        shelf: Shelf,
+        caller: Caller,
+        with_removes: watch::Receiver<BTreeSet<String>>,
+        config: &Config,
+    ) -> Couriers {
+        let (allowed_hosts, running, removed) = (config.allowed_hosts.clone(), BTreeMap::new(), BTreeMap::new());
+        Couriers { feed, shelf, caller, with_removes, allowed_hosts, running, removed }
+    }
+
     pub fn origin(&self, name: &str) -> Option<&Origin> {
         self.running.get(name).map(|sink| &sink.origin)
     }

@@ -15,8 +15,7 @@ impl Runtime {
     pub(in crate::runtime) async fn assume(&self, modules: Vec<(String, String)>, keys: Keys) -> Result<(), Refusal> {
         let assumed = self.change_rules(move |core| {
             core.release_clock();
-            let engine = core.machine().engine();
-            if engine.share().is_some_and(|share| share.keys == keys) && engine.texts() == modules {
+            if core.machine().engine().has_assumed(&modules, &keys) {
                 return Ok(());
             }
             core.change(Change::Assume { modules, share: Share { keys, stage: None } }).map(drop)
@@ -41,8 +40,6 @@ impl Runtime {
 
     /// For sinks of another log than its own. Their programs' replies come here.
     pub(in crate::runtime) fn couriers(&self, feed: Feed, shelf: Shelf) -> Couriers {
-        let (caller, with_removes) = (self.caller.clone(), self.with_removes.subscribe());
-        let (allowed_hosts, (running, removed)) = (self.config.allowed_hosts.clone(), Default::default());
-        Couriers { feed, shelf, caller, with_removes, allowed_hosts, running, removed }
+        Couriers::new(feed, shelf, self.caller.clone(), self.with_removes.subscribe(), &self.config)
     }
 }

@@ -104,16 +104,8 @@ impl Runtime {
         let handle = tokio::runtime::Handle::current();
         let thread = std::thread::Builder::new().name("engine".into()).stack_size(super::ENGINE_STACK);
         thread.spawn(move || end.send(core.run(&handle, reports, receiver))).map_err(|error| error.to_string())?;
-        let (caller, (sources, ready, running, removed)) = (Caller(calls), Default::default());
-        let sinks = Mutex::new(Couriers {
-            feed: feed.clone(),
-            shelf: Shelf::new(&config.data_dir, None),
-            caller: caller.clone(),
-            with_removes: with_removes.subscribe(),
-            allowed_hosts: config.allowed_hosts.clone(),
-            running,
-            removed,
-        });
+        let (caller, shelf, (sources, ready)) = (Caller(calls), Shelf::new(&config.data_dir, None), Default::default());
+        let sinks = Mutex::new(Couriers::new(feed.clone(), shelf, caller.clone(), with_removes.subscribe(), &config));
         Ok((Arc::new(Runtime { caller, with_removes, feed, config, sources, sinks, tables, ready }), ended))
     }
 

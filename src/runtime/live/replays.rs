@@ -3,14 +3,13 @@
 use std::time::{Duration, Instant};
 
 use serde::Serialize;
-use tokio::sync::{oneshot, watch};
+use tokio::sync::watch;
 use tracing::subscriber::{NoSubscriber, with_default};
 use utoipa::ToSchema;
 
 use super::core::Core;
 use super::{Refusal, Runtime, queries};
 use crate::engine::Deployment;
-use crate::runtime::ENGINE_STACK;
 use crate::runtime::alert::Rfc3339;
 use crate::runtime::backtest::{Backtest, Progress, Report, Request, events_in, refused, unreadable};
 use crate::runtime::config::{Size, Span};
@@ -46,11 +45,9 @@ struct Warming {
 
 /// Runs `work` where it holds up nothing. What it replays was logged when it happened, so it logs nothing.
 async fn aside<T: Send + 'static>(work: impl FnOnce() -> Result<T, String> + Send + 'static) -> Result<T, Refusal> {
-    let (reply, answer) = oneshot::channel();
-    let thread = std::thread::Builder::new().name("replay".into()).stack_size(ENGINE_STACK);
-    let started = thread.spawn(move || drop(reply.send(with_default(NoSubscriber::new(), work))));
-    started.map_err(|error| Refusal::Conflict(format!("cannot start a replay: {error}")))?;
-    answer.await.unwrap_or_else(|_| Err("the replay failed".into())).map_err(Refusal::Conflict)
+    let ended = crate::runtime::aside(|| with_default(NoSubscriber::new(), work)).await;
+    let outcome = ended.map_err(|error| Refusal::Conflict(format!("cannot start a replay: {error}")))?;
+    outcome.unwrap_or_else(|| Err("the replay failed".into())).map_err(Refusal::Conflict)
 }
 
 impl Runtime {

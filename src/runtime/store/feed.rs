@@ -51,8 +51,9 @@ impl Feed {
         Feed { dir, origin: origin.into(), head, _lock: lock, lags: false }
     }
 
-    pub(super) fn lagging(self) -> Feed {
-        Feed { lags: true, ..self }
+    /// Reads a cluster's alerts, under the same lock.
+    pub(super) fn of_mirror(&self, dir: PathBuf, origin: &str, head: watch::Receiver<u64>) -> Feed {
+        Feed { dir, origin: origin.into(), head, lags: true, ..self.clone() }
     }
 
     pub fn may_hold(&self, number: u64) -> bool {

@@ -1,7 +1,6 @@
 //! A node's copy of a cluster's alerts, as an alert log. An alert's number comes from its offset in their topic, so
 //! it is the same on every node. Blank items stand for the offsets that hold no alert.
 
-use std::fs::File;
 use std::io;
 use std::path::Path;
 
@@ -23,8 +22,14 @@ pub(in crate::runtime) struct Mirror {
 }
 
 impl Mirror {
-    /// `lock` is that of a data directory around `dir`. `first` is the first number that the topic still has.
-    pub fn open(dir: &Path, lock: File, origin: &str, first: u64, retention: &Retention) -> io::Result<(Mirror, Feed)> {
+    /// `outer` reads the data directory around `dir`. `first` is the first number that the topic still has.
+    pub fn open(
+        dir: &Path,
+        outer: &Feed,
+        origin: &str,
+        first: u64,
+        retention: &Retention,
+    ) -> io::Result<(Mirror, Feed)> {
         Log::create(dir, 1)?;
         let limits = Limits { age: retention.alerts_age.duration(), bytes: retention.alerts_size.0 };
         let mut log = Log::open(dir, limits, false)?;
@@ -32,7 +37,7 @@ impl Mirror {
             log.continue_at(first)?;
         }
         let (head, watcher) = watch::channel(log.end() - 1);
-        let feed = Feed::new(dir.to_owned(), origin.to_owned(), watcher, lock.into()).lagging();
+        let feed = outer.of_mirror(dir.to_owned(), origin, watcher);
         Ok((Mirror { log, pending: Pending::default(), line_start: alert::line_start(origin), head }, feed))
     }
 
