@@ -43,6 +43,7 @@ impl Read for Counted {
 }
 
 pub struct Input {
+    /// Only a pipe is read through the buffer.
     reader: BufReader<Reader>,
     progress: Progress,
     named: Option<FileFormat>,
@@ -81,21 +82,26 @@ impl Input {
 
     /// From a file a whole piece, so that what is learnt from the first does not depend on how it was packed.
     pub(super) fn read_more(&mut self) {
-        let wanted = self.text.len() + if self.progress.size.is_some() { PIECE } else { 1 };
-        self.text.reserve(wanted - self.text.len());
-        while self.end.is_none() && self.text.len() < wanted {
-            match self.reader.fill_buf() {
-                Ok([]) => self.end = Some(Ok(())),
-                Ok(bytes) => {
-                    let room = if self.progress.size.is_some() { wanted - self.text.len() } else { PIECE };
-                    let length = bytes.len().min(room);
-                    self.text.extend_from_slice(&bytes[..length]);
-                    self.reader.consume(length);
-                }
-                Err(error) if error.kind() == io::ErrorKind::Interrupted => {}
-                Err(error) => self.end = Some(Err(error)),
-            }
+        if self.end.is_none() {
+            let has_ended = if self.progress.size.is_some() { self.read_piece() } else { self.read_available() };
+            self.end = has_ended.map(|has_ended| has_ended.then_some(())).transpose();
         }
+    }
+
+    fn read_piece(&mut self) -> io::Result<bool> {
+        self.text.reserve(PIECE);
+        Ok(self.reader.get_mut().take(PIECE as u64).read_to_end(&mut self.text)? < PIECE)
+    }
+
+    fn read_available(&mut self) -> io::Result<bool> {
+        let bytes = match self.reader.fill_buf() {
+            Err(error) if error.kind() == io::ErrorKind::Interrupted => return Ok(false),
+            bytes => bytes?,
+        };
+        let length = bytes.len();
+        self.text.extend_from_slice(bytes);
+        self.reader.consume(length);
+        Ok(length == 0)
     }
 
     /// The text after any blank lines, comments and code fence.

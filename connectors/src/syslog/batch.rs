@@ -1,7 +1,7 @@
 //! Collects syslog lines into batches of the built-in `Syslog` type.
 
 use std::borrow::Cow;
-use std::mem::take;
+use std::mem::{replace, take};
 use std::ops::AddAssign;
 use std::sync::Arc;
 
@@ -124,7 +124,12 @@ impl Builder {
                 ("unparsed", DataType::Boolean, _) => flags(&flagged[0]),
                 ("truncated", DataType::Boolean, _) => flags(&flagged[1]),
                 ("not_utf8", DataType::Boolean, _) => flags(&flagged[2]),
-                (_, DataType::Utf8, Some(builder)) => Arc::new(builder.finish()),
+                (_, DataType::Utf8, Some(builder)) => {
+                    // The next batch is likely to be as large, and growing would copy it.
+                    let bytes = builder.values_slice().len();
+                    let next = StringBuilder::with_capacity(rows + rows / 16, bytes + bytes / 16);
+                    Arc::new(replace(builder, next).finish())
+                }
                 (_, other, _) => new_null_array(other, rows),
             }
         });
