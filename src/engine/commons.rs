@@ -13,6 +13,7 @@ use super::delta::Delta;
 use super::evidence::Witnessed;
 use super::feed::FeedState;
 use super::outbox::{Kind, Outbox};
+use super::spare::SpareRows;
 use super::store::Store;
 use super::subquery::SubqueryState;
 use crate::expr::{Env, Expr, Input, Look, Previous, Row, Value, World};
@@ -120,6 +121,9 @@ pub(super) struct Commons {
     pub consumed: Vec<bool>,
     /// Empty buffers for a join's changes.
     pub spare_changes: Vec<Delta>,
+    /// For the event that enters a summary, and for the one that leaves it.
+    pub arriving: SpareRows,
+    pub leaving: SpareRows,
     pub alarms: Alarms,
     pub outbox: Outbox,
     /// While statements are being deployed, no one listens to them.

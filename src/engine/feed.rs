@@ -10,6 +10,7 @@ use super::collections::{Identity, Queue};
 use super::commons::Cx;
 use super::delta::{Delta, Events};
 use super::pattern::{Machine, Tags};
+use super::spare::refill;
 use super::window::WindowState;
 use crate::expr::operators::parse;
 use crate::expr::{Env, Expr, Input, Row, Tuple, Type, Value};
@@ -33,17 +34,6 @@ pub(super) fn project(plan: &Projection, env: &Env<'_>) -> Option<Row> {
     match &plan.extract {
         None => Some(Row::bare(plan.slots.iter().map(|slot| slot.eval(env)))),
         Some(extract) => project_groups(plan, extract, env),
-    }
-}
-
-/// Fills all of a row of this width that nothing else holds.
-#[inline]
-pub(super) fn refill(event: &mut Value, width: usize, fill: impl FnOnce(&mut [Value])) {
-    if event.as_row().is_none_or(Row::is_shared) {
-        *event = Row::bare(std::iter::repeat_n(Value::Null, width)).into();
-    }
-    if let Value::Event(row) = event {
-        row.refill(fill);
     }
 }
 

@@ -1,5 +1,6 @@
 //! Takes batches of events: filters by column first, and then the rows that passed, in order.
 
+use std::ops::Range;
 use std::sync::Arc;
 
 use arrow::array::RecordBatch;
@@ -56,6 +57,9 @@ impl Engine {
     /// then no row is processed.
     pub fn push(&mut self, stream: &str, batch: &RecordBatch, times: &[i64]) -> Result<(), Error> {
         let stream = self.check(&Input { stream, batch, times })?;
+        if times.is_empty() {
+            self.prepare(stream, batch)?;
+        }
         for (number, times) in times.chunks(SLICE).enumerate() {
             let prepared = self.prepare(stream, &batch.slice(number * SLICE, times.len()))?;
             let mut next = 0;
@@ -64,12 +68,8 @@ impl Engine {
             }
             let (mut taken, mut fetched) = (0, 0);
             for hits in prepared.hits.chunk_by(|a, b| a >> 32 == b >> 32) {
+                self.keep_ahead(&prepared, taken..taken + hits.len(), &mut fetched);
                 taken += hits.len();
-                if taken > fetched {
-                    let coming = &prepared.hits[taken - hits.len()..];
-                    self.look_ahead(&prepared.routes, &prepared.columns, &coming[..coming.len().min(AHEAD)]);
-                    fetched = taken - hits.len() + AHEAD;
-                }
                 let row = (hits[0] >> 32) as usize;
                 // The rows that concern no statement still move the clock.
                 let time = times[std::mem::replace(&mut next, row)..row]
@@ -87,20 +87,35 @@ impl Engine {
     pub(crate) fn push_merged(&mut self, inputs: &[Input<'_>], order: &[u32]) -> Result<(), Error> {
         let prepare = |input: &Input<'_>| self.check(input).and_then(|stream| self.prepare(stream, input.batch));
         let prepared = inputs.iter().map(prepare).collect::<Result<Vec<_>, _>>()?;
-        // For each input, its next row and its next hit.
-        let mut cursors = vec![(0, 0); inputs.len()];
+        // For each input, its next row, its next hit, and its first hit that has not been fetched for.
+        let mut cursors = vec![(0, 0, 0); inputs.len()];
         for &input in order {
-            let (Some(batch), Some((row, hit))) = (prepared.get(input as usize), cursors.get_mut(input as usize))
+            let (Some(batch), Some((row, hit, fetched))) =
+                (prepared.get(input as usize), cursors.get_mut(input as usize))
             else {
                 continue;
             };
             let Some(&time) = inputs[input as usize].times.get(*row) else { continue };
             let count = batch.hits[*hit..].iter().take_while(|&&found| (found >> 32) as usize == *row).count();
-            self.take(batch, input, *row, time, &batch.hits[*hit..*hit + count]);
+            if count > 0 || batch.by_row {
+                self.keep_ahead(batch, *hit..*hit + count, fetched);
+                self.take(batch, input, *row, time, &batch.hits[*hit..*hit + count]);
+            } else {
+                self.advance_clock(time);
+            }
             (*row, *hit) = (*row + 1, *hit + count);
         }
         self.pack_cells(&prepared);
         Ok(())
+    }
+
+    /// Looks ahead from the hits that are `next`, unless they have been fetched for.
+    #[inline]
+    fn keep_ahead(&self, batch: &Prepared, next: Range<usize>, fetched: &mut usize) {
+        if next.end > *fetched {
+            *fetched = batch.hits.len().min(next.start + AHEAD);
+            self.look_ahead(&batch.routes, &batch.columns, &batch.hits[next.start..*fetched]);
+        }
     }
 
     #[inline]

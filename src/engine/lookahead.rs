@@ -28,6 +28,8 @@ pub(super) struct Footprint {
     key: Option<Field>,
     /// An event picks a partition of its context by a key.
     is_partitioned: bool,
+    /// An event goes round the state of its feed.
+    skips_feed: bool,
 }
 
 impl Footprint {
@@ -51,7 +53,7 @@ impl Footprint {
             _ => None,
         };
         let lines = if runs_own_plan { lines_of(plan, select, feed, projection) } else { Vec::new() };
-        Footprint { plan: lines.into(), key, is_partitioned: false }
+        Footprint { plan: lines.into(), key, is_partitioned: false, skips_feed: select.reuses_rows }
     }
 
     pub fn has_key(&self) -> bool {
@@ -107,11 +109,13 @@ impl Engine {
 
     fn fetch_statements(&self, routes: &Routes, hits: &[Hit]) {
         let mut running = SmallVec::<[(&Statement, Id); AHEAD]>::new();
+        hits.iter().for_each(|&hit| prefetch::item(&routes.targets[hit as u32 as usize]));
         for target in hits.iter().map(|&hit| routes.targets[hit as u32 as usize]) {
             let statement = &self.statements[target.statement as usize];
-            prefetch::item(self.commons.outbox.count(target.statement as usize));
             if target.is_columnar {
+                self.commons.outbox.prefetch(target.statement as usize);
                 prefetch::item(&statement.state.events_in);
+                prefetch::item(&statement.state.is_off);
             } else {
                 prefetch::item(statement);
                 running.push((statement, 0));
@@ -126,14 +130,16 @@ impl Engine {
 /// Each pass follows the pointers in what the pass before has fetched.
 fn fetch_instances(slots: &[(&Statement, Id)]) {
     slots.iter().for_each(|(statement, slot)| statement.state.instances.prefetch(*slot));
-    let instances = || slots.iter().filter_map(|(statement, slot)| statement.state.instances.get(*slot));
-    instances().for_each(prefetch::item);
-    for instance in instances() {
-        prefetch::item(&instance.feeds[..]);
-        prefetch::item(&instance.properties[..]);
+    let instances = || slots.iter().filter_map(|&(it, slot)| Some((it, it.state.instances.get(slot)?)));
+    instances().for_each(|(_, instance)| prefetch::item(instance));
+    for (statement, instance) in instances() {
+        if !statement.footprint.skips_feed {
+            prefetch::item(&instance.feeds[..]);
+            prefetch::item(&instance.properties[..]);
+        }
         instance.select.prefetch_parts();
     }
-    for instance in instances() {
+    for (_, instance) in instances() {
         instance.properties.iter().filter_map(Value::as_row).for_each(|row| prefetch::line(row.address()));
         instance.select.prefetch_window();
     }

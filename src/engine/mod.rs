@@ -29,6 +29,7 @@ mod scale;
 mod select;
 mod share;
 mod snapshot;
+mod spare;
 mod statement;
 mod store;
 mod subquery;

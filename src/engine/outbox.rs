@@ -6,6 +6,7 @@ use arrow::array::{RecordBatch, UInt32Array};
 use arrow::datatypes::SchemaRef;
 use indexmap::IndexMap;
 
+use super::collections::prefetch;
 use crate::expr::arrays::{self, Columns};
 use crate::expr::evidence::Exhibit;
 use crate::expr::{EventType, Expr, Row, Shape, columns};
@@ -112,17 +113,24 @@ impl Outbox {
     }
 
     /// How many rows a statement has emitted.
-    pub fn count(&self, statement: usize) -> &u64 {
-        &self.senders[statement].count
+    pub fn count(&self, statement: usize) -> u64 {
+        self.senders[statement].count
+    }
+
+    #[inline]
+    pub fn prefetch(&self, statement: usize) {
+        prefetch::item(&self.senders[statement]);
     }
 
     #[inline]
     fn stamp(&mut self, statement: usize, kind: Kind, time: i64) -> Option<(usize, Stamp)> {
         let sender = self.senders.get_mut(statement)?;
         sender.count += 1;
-        let &(_, tray) = sender.label.as_ref()?;
+        let (name, tray) = sender.label.as_ref()?;
+        // Packing counts a reference to the name, which waits for each cache miss in turn.
+        prefetch::line(name.as_ptr().addr());
         self.emitted += 1;
-        Some((tray, (statement, time, kind, self.emitted - 1)))
+        Some((*tray, (statement, time, kind, self.emitted - 1)))
     }
 
     #[inline]

@@ -9,9 +9,10 @@ use serde::{Deserialize, Serialize};
 use smallvec::SmallVec;
 
 use super::NEVER;
-use super::collections::{Id, Identity, Keyed};
+use super::collections::{Id, Identity, Keyed, prefetch};
 use super::commons::Cx;
 use super::delta::{Delta, Events};
+use super::lookahead::AHEAD;
 use crate::epl::ast::Skip;
 use crate::expr::{Tuple, Value};
 use crate::plan::model::Recognize;
@@ -233,11 +234,6 @@ impl Recognizer {
         out
     }
 
-    /// Its rows are to have another width, so none can be used again.
-    pub fn refit(&mut self) {
-        self.streams.clear();
-    }
-
     /// Where a row goes before [`Recognizer::test`].
     #[inline]
     pub fn tested_row(&mut self, plan: &Recognize) -> &mut Value {
@@ -247,9 +243,16 @@ impl Recognizer {
         &mut self.streams[plan.variables.len()]
     }
 
+    /// Each pass follows the pointers in what the pass before has fetched.
     #[inline]
     pub fn prefetch_keys(&self, keys: impl Iterator<Item = Value>) {
-        self.partitions.prefetch_keys(keys);
+        let (mut ids, mut busy) = (SmallVec::<[Id; AHEAD]>::new(), SmallVec::<[&Attempts; AHEAD]>::new());
+        self.partitions.prefetch_keys(keys, |id| ids.push(id));
+        busy.extend(ids.iter().filter_map(|&id| self.partitions[id].attempts.as_deref()));
+        busy.iter().copied().for_each(prefetch::item);
+        let oldest = || busy.iter().filter_map(|attempts| attempts.rows.front());
+        oldest().for_each(prefetch::item);
+        oldest().filter_map(|arrival| arrival.row.as_row()).for_each(|row| prefetch::line(row.address()));
     }
 
     #[inline]

@@ -86,7 +86,7 @@ impl Engine {
                 let state = &self.statements[number].state;
                 report.is_off = state.is_off;
                 (report.events_in, report.suspended) = (state.events_in, state.suspended.clone());
-                (report.rows_out, report.state_bytes) = (*self.commons.outbox.count(number), self.state_bytes(number));
+                (report.rows_out, report.state_bytes) = (self.commons.outbox.count(number), self.state_bytes(number));
             }
             deployment
         };

@@ -46,7 +46,7 @@ impl Engine {
         let (statement, commons) = (&self.statements[number], &self.commons);
         Saved {
             statement: &statement.state,
-            rows_out: *commons.outbox.count(number),
+            rows_out: commons.outbox.count(number),
             stores: if let Body::Store { id, .. } = statement.plan.body { Some(&commons.stores[id]) } else { None },
             variables: if let Body::Variable { id, .. } = statement.plan.body {
                 Some(&commons.variables[id])
@@ -60,7 +60,7 @@ impl Engine {
         let (statement, commons) = (&mut self.statements[number], &mut self.commons);
         Saved {
             statement: std::mem::take(&mut statement.state),
-            rows_out: *commons.outbox.count(number),
+            rows_out: commons.outbox.count(number),
             stores: if let Body::Store { id, .. } = statement.plan.body {
                 Some(std::mem::take(&mut commons.stores[id]))
             } else {

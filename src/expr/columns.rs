@@ -89,13 +89,15 @@ fn compare_texts(op: Comparison, texts: &StringArray, wanted: &[u8]) -> BooleanB
     let mut padded = [0; 16];
     padded[..wanted.len()].copy_from_slice(wanted);
     let (word, mask) = (u128::from_le_bytes(padded), u128::MAX.checked_shr(128 - 8 * wanted.len() as u32).unwrap_or(0));
-    let equal = BooleanBuffer::collect_bool(texts.len(), |row| {
-        let (start, end) = (offsets[row] as usize, offsets[row + 1] as usize);
-        match data[start..].first_chunk() {
-            Some(chunk) => (end - start == wanted.len()) & (u128::from_le_bytes(*chunk) & mask == word),
-            None => text(row) == wanted,
-        }
-    });
+    let is_equal = |start: usize, end: usize| match data[start..].first_chunk() {
+        Some(chunk) => (end - start == wanted.len()) & (u128::from_le_bytes(*chunk) & mask == word),
+        None => &data[start..end] == wanted,
+    };
+    let bits = |(starts, ends): (&[i32], &[i32])| {
+        let each = starts.iter().zip(ends).map(|(&start, &end)| is_equal(start as usize, end as usize));
+        each.enumerate().fold(0, |bits, (bit, is_set)| bits | u64::from(is_set) << bit)
+    };
+    let equal = BooleanBuffer::new(offsets.chunks(64).zip(offsets[1..].chunks(64)).map(bits).collect(), 0, texts.len());
     if op.accepts(Some(Ordering::Equal)) { equal } else { !&equal }
 }
 

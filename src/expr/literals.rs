@@ -2,12 +2,19 @@
 
 use regex_syntax::hir::{Class, Hir, HirKind};
 
-/// Texts, in lower case, of which a match contains at least one if ASCII case is ignored.
+/// Texts, in lower case, of which a match contains at least one if case is ignored. See [`to_search`].
 pub(crate) type Requirement = Vec<Vec<u8>>;
 
 /// Shorter texts are in most lines.
 const SHORTEST: usize = 3;
 const MOST_ALTERNATIVES: usize = 32;
+/// The long s and the Kelvin sign, which are the only other cases that ASCII letters have.
+const RARE_CASES: [char; 2] = ['\u{17f}', '\u{212a}'];
+
+/// The texts of which a match contains at least one if only ASCII case is ignored.
+pub(crate) fn to_search(requirement: Requirement) -> impl Iterator<Item = Vec<u8>> {
+    requirement.into_iter().chain(RARE_CASES.map(|letter| letter.to_string().into_bytes()))
+}
 
 /// All that is required. It is empty if nothing is known.
 pub(crate) fn of_regex(source: &str) -> Vec<Requirement> {
@@ -23,14 +30,15 @@ pub(crate) fn strength(requirement: &Requirement) -> usize {
     requirement.iter().map(Vec::len).min().unwrap_or(0)
 }
 
-/// The one text that a part matches, ASCII case aside.
+/// The one text that a part matches, case aside.
 fn exact(part: &Hir) -> Option<Vec<u8>> {
     match part.kind() {
         HirKind::Literal(literal) => Some(literal.0.to_vec()),
         HirKind::Look(_) | HirKind::Empty => Some(Vec::new()),
         HirKind::Capture(group) => exact(&group.sub),
         HirKind::Class(Class::Unicode(class)) => {
-            let members: Vec<_> = class.iter().flat_map(|range| range.start()..=range.end()).take(3).collect();
+            let members = class.iter().flat_map(|range| range.start()..=range.end());
+            let members: Vec<_> = members.filter(|member| !RARE_CASES.contains(member)).take(3).collect();
             matches!(members[..], [upper, lower] if upper.is_ascii() && upper.to_ascii_lowercase() == lower)
                 .then(|| vec![members[1] as u8])
         }
@@ -84,6 +92,7 @@ mod tests {
             [vec!["link "], vec![" is "], vec!["down", "flapping"]]
         );
         assert_eq!(texts("(?i)Failed"), [["failed"]]);
+        assert_eq!(texts("(?i)disk stalled"), [["disk stalled"]]);
         assert!(texts("(down|.*)").is_empty() && texts("(down)*").is_empty());
     }
 
@@ -93,11 +102,11 @@ mod tests {
         #[test]
         fn a_text_that_matches_has_what_is_required(
             source in r"(\(\?i\))?(abk|ab|K|é|\.|\[aA\]|\[ab\]|\(abk\|bab\)|\(aba\)[?+*]?|\||\\b){1,5}",
-            text in "(abk|ab|aba|bab|ABK|A|K|\u{212a}|é|É| ){0,6}",
+            text in "(abk|ab\u{212a}|ab|aba|bab|ABK|A|K|\u{212a}|é|É| ){0,6}",
         ) {
             let lower = text.as_bytes().to_ascii_lowercase();
             let has = |wanted: &Vec<u8>| lower.windows(wanted.len()).any(|part| part == wanted);
-            let may_match = of_regex(&source).iter().all(|requirement| requirement.iter().any(has));
+            let may_match = of_regex(&source).into_iter().all(|requirement| to_search(requirement).any(|it| has(&it)));
             prop_assert!(may_match || !regex_automata::meta::Regex::new(&source).unwrap().is_match(&text));
         }
     }

@@ -89,7 +89,9 @@ impl Planner<'_> {
         }
         let slot_of =
             |(part, key): (usize, &Expr)| if let Expr::Slot(0, slot) = key { Some((*slot, part)) } else { None };
-        let keyed: Vec<_> = grouping.keys.iter().enumerate().filter_map(slot_of).collect();
+        let mut keyed: Vec<_> = grouping.keys.iter().enumerate().filter_map(slot_of).collect();
+        keyed.sort_unstable();
+        keyed.dedup_by_key(|(slot, _)| *slot);
         let kept = (0..projection.slots.len()).filter(|slot| keyed.iter().all(|(own, _)| own != slot)).collect();
         Some(Summary { kept, keyed })
     }

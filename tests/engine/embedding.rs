@@ -27,6 +27,7 @@ fn columns_are_matched_by_name_and_a_wrong_type_is_refused_whole() {
     assert_eq!(rows(&mut engine), [r#"{"id":null,"k":"x"}"#]);
     let error = engine.push("A", &batch("k", Arc::new(Int32Array::from(vec![1]))), &[9]).unwrap_err();
     assert_eq!(error.to_string(), "in a batch of `A`, column `k` is Int32, but string needs Utf8");
+    assert!(engine.push("A", &batch("k", Arc::new(Int32Array::new_null(0))), &[]).is_err(), "even with no rows");
     assert!(matches!(engine.push("A", &batch("id", Arc::new(Int32Array::from(vec![1]))), &[]), Err(Error::Batch(_))));
     assert_eq!((engine.now(), rows(&mut engine).len()), (5, 0));
 }

@@ -4,6 +4,8 @@ use std::collections::VecDeque;
 
 use serde::{Deserialize, Serialize};
 
+use super::prefetch;
+
 const CHUNK: usize = 4096;
 
 #[derive(Serialize, Deserialize)]
@@ -46,9 +48,11 @@ impl<T> Fifo<T> {
         self.head.front()
     }
 
+    /// Fetches the oldest item, and the place after the newest.
     #[inline]
     pub fn prefetch_ends(&self) {
-        self.head.front().into_iter().chain(self.head.back()).for_each(super::prefetch::item);
+        self.head.front().into_iter().for_each(prefetch::item);
+        self.head.back().into_iter().for_each(|last| prefetch::line(std::ptr::from_ref(last).addr() + size_of::<T>()));
     }
 
     #[inline]

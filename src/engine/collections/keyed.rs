@@ -2,8 +2,9 @@
 
 use hashbrown::HashTable;
 use serde::{Deserialize, Deserializer, Serialize};
+use smallvec::SmallVec;
 
-use super::{Id, List};
+use super::{Id, List, prefetch};
 use crate::expr::{Env, Expr, Hasher, Tuple, Value};
 
 #[derive(Serialize)]
@@ -75,10 +76,18 @@ impl<T> Keyed<T> {
 
     /// Fetches the items that probably have these keys of one value, unless all are likely to be in the cache.
     #[inline]
-    pub fn prefetch_keys(&self, keys: impl Iterator<Item = Value>) {
+    pub fn prefetch_keys(&self, keys: impl Iterator<Item = Value>, mut fetched: impl FnMut(Id)) {
         const CACHED_BYTES: usize = 1 << 18;
         if self.entries.len() * size_of::<(Tuple, T)>() > CACHED_BYTES {
-            keys.filter_map(|key| self.index.find(self.hasher.of([&key]), |_| true)).for_each(|&id| self.prefetch(id));
+            let mut ids = SmallVec::<[&Id; 32]>::new();
+            for id in keys.filter_map(|key| self.index.find(self.hasher.of([&key]), |_| true)) {
+                prefetch::item(id);
+                ids.push(id);
+            }
+            for &id in ids {
+                self.prefetch(id);
+                fetched(id);
+            }
         }
     }
 

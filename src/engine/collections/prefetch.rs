@@ -3,6 +3,8 @@
 const LINE: usize = 64;
 
 /// With this, a keyed context of 10,000 partitions was measured at 0.96 M events/s, against 0.66 without.
+///
+/// The line goes to the second cache. With the first, bursts of hundreds of lines took up to three times as long.
 #[inline(always)]
 pub(in crate::engine) fn line(address: usize) {
     #[cfg(target_arch = "x86_64")]
@@ -10,8 +12,8 @@ pub(in crate::engine) fn line(address: usize) {
     // SAFETY: the call is unsafe only in that it needs SSE, which every x86-64 processor has. A prefetch reads and
     // writes nothing, and does not fault whatever its address.
     unsafe {
-        use std::arch::x86_64::{_MM_HINT_T0, _mm_prefetch};
-        _mm_prefetch::<_MM_HINT_T0>(std::ptr::without_provenance(address));
+        use std::arch::x86_64::{_MM_HINT_T1, _mm_prefetch};
+        _mm_prefetch::<_MM_HINT_T1>(std::ptr::without_provenance(address));
     }
     #[cfg(not(target_arch = "x86_64"))]
     let _ = address;
@@ -21,7 +23,8 @@ pub(in crate::engine) fn line(address: usize) {
 #[inline(always)]
 pub(in crate::engine) fn lines<T: ?Sized>(item: &T) -> impl Iterator<Item = usize> + use<T> {
     let start = std::ptr::from_ref(item).addr();
-    (start / LINE..(start + size_of_val(item)).div_ceil(LINE)).map(|number| number * LINE)
+    let end = if size_of_val(item) == 0 { 0 } else { start + size_of_val(item) };
+    (start / LINE..end.div_ceil(LINE)).map(|number| number * LINE)
 }
 
 #[inline(always)]

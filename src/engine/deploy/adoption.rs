@@ -177,7 +177,7 @@ impl Engine {
             return;
         }
         let Ok(again) = Blueprint::of(self.modules.clone()) else { return };
-        let counts = Vec::from_iter((0..self.statements.len()).map(|number| *self.commons.outbox.count(number)));
+        let counts = Vec::from_iter((0..self.statements.len()).map(|number| self.commons.outbox.count(number)));
         let mut outbox = std::mem::take(&mut self.commons.outbox).renumbered(&self.commons.catalog);
         let copies = again.modules.into_iter().flat_map(|(_, plans)| plans);
         for ((statement, copy), count) in self.statements.iter().zip(copies).zip(counts) {

@@ -2,7 +2,10 @@
 //! filters on one field's value are found through a hash index and many regexes through the texts that they need, so
 //! an event pays only for the statements it reaches.
 
+#[cfg(test)]
+mod tests;
 mod texts;
+mod values;
 
 use std::cmp::Reverse;
 
@@ -12,6 +15,7 @@ use indexmap::IndexMap;
 use smallvec::SmallVec;
 
 use self::texts::{Needs, TextIndex};
+use self::values::{ValueIndex, Waiting};
 use super::statement::Statement;
 use crate::epl::ast::Comparison;
 use crate::expr::arrays::{Column, Columns};
@@ -50,20 +54,23 @@ pub(super) struct Routes {
     pub is_traced: bool,
     conditions: Vec<Expr>,
     scanned: Vec<Filter>,
-    indexed: Vec<(Field, HashMap<Value, Filters>)>,
+    indexed: Vec<ValueIndex>,
     searched: Vec<TextIndex>,
 }
 
 #[derive(Clone)]
 struct Filter {
-    conditions: Box<[usize]>,
+    conditions: SmallVec<[usize; 2]>,
     targets: SmallVec<[u32; 4]>,
 }
 
-type Filters = SmallVec<[Filter; 1]>;
-
 /// A row of a batch and a target, in a form that sorts by both.
 pub(super) type Hit = u64;
+
+#[inline]
+fn hit_at(row: usize, target: u32) -> Hit {
+    (row as Hit) << 32 | Hit::from(target)
+}
 
 /// The field and the values that a condition lets it have.
 fn allowed_values(condition: &Expr) -> Option<(&Field, Vec<&Value>)> {
@@ -179,6 +186,7 @@ impl Routes {
         let keys: Vec<_> = self.conditions.iter().map(allowed_values).collect();
         let mut variety = HashMap::<&str, usize>::default();
         keys.iter().flatten().for_each(|(field, values)| *variety.entry(&field.name).or_default() += values.len());
+        let mut by_field = IndexMap::<&str, (&Field, IndexMap<Value, Vec<Filter>>)>::new();
         for mut filter in filters {
             let candidates = filter
                 .conditions
@@ -192,40 +200,43 @@ impl Routes {
                 self.scanned.push(filter);
                 continue;
             };
-            filter.conditions = [&filter.conditions[..at], &filter.conditions[at + 1..]].concat().into();
-            let index = self.indexed.iter().position(|(known, _)| known.name == field.name).unwrap_or_else(|| {
-                self.indexed.push(((*field).clone(), HashMap::default()));
-                self.indexed.len() - 1
-            });
+            filter.conditions.remove(at);
+            let (_, by_value) = by_field.entry(&field.name).or_insert_with(|| (field, IndexMap::new()));
             for &value in values.iter().collect::<std::collections::BTreeSet<_>>() {
-                self.indexed[index].1.entry(value.clone()).or_default().push(filter.clone());
+                by_value.entry(value.clone()).or_default().push(filter.clone());
             }
+        }
+        self.indexed = by_field.into_values().map(|(field, values)| ValueIndex::new(field.clone(), values)).collect();
+    }
+
+    #[inline]
+    fn try_filter(&self, filter: &Filter, event: Input<'_>, hit: impl FnMut(u32)) {
+        let holds = |&condition: &usize| self.conditions[condition].holds(&Env::new(&Nowhere).reading(event));
+        if filter.conditions.iter().all(holds) {
+            filter.targets.iter().copied().for_each(hit);
         }
     }
 
     #[inline]
-    fn passing<'a>(
-        &'a self,
-        filters: impl IntoIterator<Item = &'a Filter>,
-        event: Input<'a>,
-    ) -> impl Iterator<Item = u32> {
-        let passes = move |filter: &&Filter| {
-            filter
-                .conditions
-                .iter()
-                .all(|&condition| self.conditions[condition].holds(&Env::new(&Nowhere).reading(event)))
-        };
-        filters.into_iter().filter(passes).flat_map(|filter| filter.targets.iter().copied())
+    fn try_waiting(&self, index: &ValueIndex, waiting: &Waiting, event: Input<'_>, mut hit: impl FnMut(u32)) {
+        match waiting {
+            Waiting::Target(target) => hit(*target),
+            Waiting::Filters(range) => index.filters(range).iter().for_each(|it| self.try_filter(it, event, &mut hit)),
+        }
     }
 
     pub fn hits_of_event(&self, event: Input<'_>) -> SmallVec<[Hit; 8]> {
-        let found =
-            self.indexed.iter().filter_map(|(field, index)| index.get(&event.get(field)).map(|filters| &filters[..]));
-        let mut hits: SmallVec<_> =
-            found.chain([&self.scanned[..]]).flat_map(|filters| self.passing(filters, event)).map(Hit::from).collect();
+        let mut hits = SmallVec::new();
+        let mut hit = |target| hits.push(Hit::from(target));
+        self.scanned.iter().for_each(|filter| self.try_filter(filter, event, &mut hit));
+        for index in &self.indexed {
+            if let Some(waiting) = index.find(&event.get(&index.field)) {
+                self.try_waiting(index, waiting, event, &mut hit);
+            }
+        }
         for index in &self.searched {
             let text = event.get(&index.field);
-            hits.extend(self.passing(index.candidates(text.as_bytes().unwrap_or_default()), event).map(Hit::from));
+            index.candidates(text.as_bytes().unwrap_or_default(), |filter| self.try_filter(filter, event, &mut hit));
         }
         hits.sort_unstable();
         hits
@@ -249,26 +260,21 @@ impl Routes {
                 &among & &*holds
             });
             hits.reserve(passing.count_set_bits() * filter.targets.len());
-            passing.set_indices().for_each(|row| {
-                hits.extend(filter.targets.iter().map(|&target| (row as Hit) << 32 | Hit::from(target)))
-            });
-        }
-        for (field, index) in &self.indexed {
-            let column = batch.column(field);
-            // In a loop of their own, the lookups wait for memory together.
-            let found = Vec::from_iter((0..batch.len).filter_map(|row| Some((row, index.get(&column.get(row))?))));
-            for (row, filters) in found {
-                hits.extend(
-                    self.passing(filters, Input::Cell(batch, row)).map(|target| (row as Hit) << 32 | Hit::from(target)),
-                );
+            match filter.targets[..] {
+                [only] => passing.set_indices().for_each(|row| hits.push(hit_at(row, only))),
+                ref all => passing.set_indices().for_each(|row| hits.extend(all.iter().map(|&it| hit_at(row, it)))),
             }
+        }
+        for index in &self.indexed {
+            index.find_column(batch.column(&index.field), batch.len, |row, waiting| {
+                self.try_waiting(index, waiting, Input::Cell(batch, row), |target| hits.push(hit_at(row, target)));
+            });
         }
         for index in &self.searched {
             let Column::Text(texts) = batch.column(&index.field) else { continue };
-            for (row, text) in texts.iter().enumerate().filter_map(|(row, text)| Some((row, text?))) {
-                let targets = self.passing(index.candidates(text.as_bytes()), Input::Cell(batch, row));
-                hits.extend(targets.map(|target| (row as Hit) << 32 | Hit::from(target)));
-            }
+            index.candidates_of_column(texts, |row, filter| {
+                self.try_filter(filter, Input::Cell(batch, row), |target| hits.push(hit_at(row, target)));
+            });
         }
         // Each filter gave a sorted run, which this sort merges.
         hits.sort();

@@ -122,7 +122,6 @@ impl SelectState {
     pub fn refit(&mut self, plan: &Select) {
         self.groups.refit(&plan.results.aggregation);
         self.summary.iter_mut().zip(&plan.summary).for_each(|(state, summary)| state.refit(summary.kept.len()));
-        self.recognizer.iter_mut().for_each(|recognizer| recognizer.refit());
         self.diagnoser.iter_mut().for_each(|diagnoser| diagnoser.forget_evidence());
     }
 
@@ -131,8 +130,7 @@ impl SelectState {
     pub fn update(&mut self, plan: &Select, change: &mut Delta, cx: &mut Cx<'_>) {
         if let Some(summary) = &mut self.summary {
             for event in change.new.drain(..) {
-                summary.arriving = event;
-                let output = summary.arrive(plan, &mut self.groups, cx);
+                let output = summary.arrive(&event, plan, &mut self.groups, cx);
                 plan.publish_any(output, cx);
             }
             return;
@@ -178,19 +176,22 @@ impl SelectState {
     /// An event for a select that [reuses its rows](Select::reuses_rows).
     #[inline]
     pub fn take_in_place(&mut self, plan: &Select, event: Input<'_>, cx: &mut Cx<'_>) {
-        let mut project = |row: &mut Value| {
+        let project = |row: &mut Value, cx: &mut Cx<'_>| {
             cx.filtering = true;
             let is_taken = project_in_place(cx.plan, &cx.env().reading(event), row);
             cx.filtering = false;
             is_taken
         };
         if let Some(summary) = &mut self.summary {
-            if project(&mut summary.arriving) {
-                let output = summary.arrive(plan, &mut self.groups, cx);
+            let width = cx.plan.projections[cx.plan.feeds[0].projection].slots.len();
+            let mut row = cx.commons.arriving.take(width);
+            if project(&mut row, cx) {
+                let output = summary.arrive(&row, plan, &mut self.groups, cx);
                 plan.publish_any(output, cx);
             }
+            cx.commons.arriving.give_back(width, row);
         } else if let Some((recognizer, recognize)) = self.recognizer.as_mut().zip(plan.recognize.as_ref())
-            && project(recognizer.tested_row(recognize))
+            && project(recognizer.tested_row(recognize), cx)
         {
             let mut matches = Events::new();
             recognizer.test(recognize, cx, &mut matches);
@@ -204,7 +205,7 @@ impl SelectState {
     pub fn prefetch_keys(&self, keys: impl Iterator<Item = Value>) {
         match &self.recognizer {
             Some(recognizer) => recognizer.prefetch_keys(keys),
-            None => self.groups.all().prefetch_keys(keys),
+            None => self.groups.all().prefetch_keys(keys, drop),
         }
     }
 

@@ -7,10 +7,10 @@ use serde::{Deserialize, Serialize};
 
 use super::results::{Made, Output, make};
 use crate::engine::NEVER;
-use crate::engine::collections::{Fifo, Id, prefetch};
+use crate::engine::collections::{Fifo, Id};
 use crate::engine::commons::Cx;
-use crate::engine::feed::refill;
 use crate::engine::groups::Groups;
+use crate::engine::spare::refill;
 use crate::engine::window::{BatchClock, period_of, size_of};
 use crate::expr::calendar::Period;
 use crate::expr::{Env, Value};
@@ -18,9 +18,6 @@ use crate::plan::model::{Batch, ResultKind, Select, Window};
 
 #[derive(Serialize, Deserialize)]
 pub(super) struct Summary {
-    /// The event that is arriving. Its row is used again for the next, unless something has kept it.
-    #[serde(skip)]
-    pub arriving: Value,
     window: Kept,
 }
 
@@ -38,9 +35,6 @@ struct Sliding {
     entries: Fifo<(i64, Option<Id>)>,
     /// The kept slots of each event in turn.
     values: Fifo<Value>,
-    /// The event that is leaving, put together again.
-    #[serde(skip)]
-    leaving: Value,
     /// For each event that leaves at one instant, the place of its group's first.
     #[serde(skip)]
     firsts: Vec<u32>,
@@ -61,6 +55,12 @@ fn row_of(select: &Select, groups: &Groups, group: Option<Id>, env: &Env<'_>) ->
     groups.reading(&select.results.aggregation, group, env, |env| make(&select.results, env))
 }
 
+/// How many slots an event that leaves has.
+#[inline]
+fn width_of(select: &Select) -> usize {
+    select.summary.as_ref().map_or(0, |plan| plan.kept.len() + plan.keyed.len())
+}
+
 fn batch_of<'a>(cx: &Cx<'a>) -> Option<&'a Batch> {
     if let Some(Window::Batch(batch)) = &cx.plan.feeds[0].window { Some(batch) } else { None }
 }
@@ -77,7 +77,7 @@ impl Summary {
                 Kept::Sliding(Sliding { size: usize::MAX, period, ..Sliding::default() })
             }
         };
-        Summary { arriving: Value::Null, window }
+        Summary { window }
     }
 
     #[inline]
@@ -91,17 +91,15 @@ impl Summary {
 
     #[inline]
     pub fn prefetch(&self) {
-        self.arriving.as_row().into_iter().for_each(|row| prefetch::line(row.address()));
         if let Kept::Sliding(window) = &self.window {
-            window.leaving.as_row().into_iter().for_each(|row| prefetch::line(row.address()));
             window.entries.prefetch_ends();
             window.values.prefetch_ends();
         }
     }
 
     #[inline]
-    pub fn arrive(&mut self, select: &Select, groups: &mut Groups, cx: &Cx<'_>) -> Output {
-        let (env, grouping) = (cx.env().on(from_ref(&self.arriving)), &select.results.aggregation.groupings[0]);
+    pub fn arrive(&mut self, event: &Value, select: &Select, groups: &mut Groups, cx: &Cx<'_>) -> Output {
+        let (env, grouping) = (cx.env().on(from_ref(event)), &select.results.aggregation.groupings[0]);
         let group = env.passes(&select.condition).then(|| {
             groups.forget_emptied();
             let id = groups.open_for(grouping, &env);
@@ -111,9 +109,7 @@ impl Summary {
         match &mut self.window {
             Kept::Sliding(window) => window.arrive(select, groups, group, &env, cx),
             Kept::Tumbling(window) => {
-                window
-                    .open
-                    .extend(group.filter(|&id| groups.group(id).is_alone()).map(|id| (id, self.arriving.clone())));
+                window.open.extend(group.filter(|&id| groups.group(id).is_alone()).map(|id| (id, event.clone())));
                 window.counts[0] += 1;
                 let is_full = batch_of(cx)
                     .is_some_and(|batch| window.clock.is_full_after_arrival(batch, window.counts[0], cx.now()));
@@ -124,9 +120,7 @@ impl Summary {
 
     /// The plan has gained or lost the slot of evidence, which comes last.
     pub fn refit(&mut self, kept: usize) {
-        self.arriving = Value::Null;
         let Kept::Sliding(window) = &mut self.window else { return };
-        window.leaving = Value::Null;
         let events = window.entries.iter().filter(|(_, group)| group.is_some()).count();
         let width = window.values.len().checked_div(events).unwrap_or(0);
         for _ in 0..events {
@@ -159,27 +153,32 @@ impl Sliding {
         if let (Some(_), Some(plan), [Value::Event(row)]) = (group, &select.summary, env.streams) {
             plan.kept.iter().for_each(|&slot| self.values.push_back(row[slot].clone()));
         }
-        let left = (self.entries.len() > self.size).then(|| self.pop(select, groups, cx)).flatten();
-        let mut output = Output::default();
+        let (mut output, mut leaving) = (Output::default(), None);
+        let left = (self.entries.len() > self.size)
+            .then(|| self.pop(leaving.insert(cx.commons.leaving.take(width_of(select))), select, groups, cx))
+            .flatten();
         if let Some(made) = group.and_then(|_| row_of(select, groups, group, env)) {
             output.new.push(made);
         }
-        if let Some(id) = left.filter(|_| left != group) {
-            output.new.extend(row_of(select, groups, left, &env.on(from_ref(&self.leaving))));
-            groups.close(&select.results.aggregation, id);
+        if let Some(leaving) = leaving {
+            if let Some(id) = left.filter(|_| left != group) {
+                output.new.extend(row_of(select, groups, left, &env.on(from_ref(&leaving))));
+                groups.close(&select.results.aggregation, id);
+            }
+            cx.commons.leaving.give_back(width_of(select), leaving);
         }
         output
     }
 
-    /// Takes the oldest event out of its group, which it gives.
+    /// Takes the oldest event out of its group, which it gives, and puts the event together again in `leaving`.
     #[inline]
-    fn pop(&mut self, select: &Select, groups: &mut Groups, cx: &Cx<'_>) -> Option<Id> {
+    fn pop(&mut self, leaving: &mut Value, select: &Select, groups: &mut Groups, cx: &Cx<'_>) -> Option<Id> {
         let (id, plan) = (self.entries.pop_front()?.1?, select.summary.as_ref()?);
-        refill(&mut self.leaving, plan.kept.len() + plan.keyed.len(), |values| {
+        refill(leaving, width_of(select), |values| {
             plan.kept.iter().for_each(|&slot| values[slot] = self.values.pop_front().into());
             plan.keyed.iter().for_each(|&(slot, part)| values[slot] = groups.key(id)[part].clone());
         });
-        let env = Env { inserting: false, ..cx.env().on(from_ref(&self.leaving)) };
+        let env = Env { inserting: false, ..cx.env().on(from_ref(leaving)) };
         groups.group(id).apply(&select.results.aggregation.groupings[0], false, &env);
         Some(id)
     }
@@ -195,16 +194,17 @@ impl Sliding {
         }
         let next = self.entries.iter().skip(self.firsts.len()).take(self.firsts.len().min(64));
         next.filter_map(|&(_, group)| group).for_each(|id| groups.all().prefetch(id));
-        let mut rows = Vec::new();
+        let (mut rows, mut leaving) = (Vec::new(), cx.commons.leaving.take(width_of(select)));
         for place in 0..self.firsts.len() {
-            if let Some(id) = self.pop(select, groups, cx).filter(|&id| groups.group(id).touched as usize == place + 1)
-            {
-                if let Some(made) = row_of(select, groups, Some(id), &cx.env().on(from_ref(&self.leaving))) {
+            let left = self.pop(&mut leaving, select, groups, cx);
+            if let Some(id) = left.filter(|&id| groups.group(id).touched as usize == place + 1) {
+                if let Some(made) = row_of(select, groups, Some(id), &cx.env().on(from_ref(&leaving))) {
                     rows.push((self.firsts[place], made));
                 }
                 groups.close(&select.results.aggregation, id);
             }
         }
+        cx.commons.leaving.give_back(width_of(select), leaving);
         rows.sort_by_key(|&(first, _)| first);
         Output { new: rows.into_iter().map(|(_, made)| made).collect(), old: Vec::new() }
     }
