@@ -1,9 +1,13 @@
 //! Java's regular expressions and SQL's `like`, on engines that cannot hang.
 
+mod linear;
+
 use std::ops::Range;
 
 use regex_automata::{Input, PatternID, meta};
 use smallvec::SmallVec;
+
+use self::linear::Linear;
 
 /// Look-around and back-references need backtracking; a match that takes more steps than this has no answer.
 const MAX_BACKTRACKING: usize = 1_000_000;
@@ -14,7 +18,7 @@ pub(crate) struct Regex {
 }
 
 enum Engine {
-    Linear(meta::Regex),
+    Linear(Linear),
     Backtracking(fancy_regex::Regex),
 }
 
@@ -58,7 +62,9 @@ impl Regex {
                 return Err(format!("it compiles to more than {} MiB", limit >> 20));
             }
             // This engine reads a possessive quantifier as two greedy ones.
-            Ok(regex) if !["*+", "++", "?+"].iter().any(|mark| source.contains(mark)) => Engine::Linear(regex),
+            Ok(regex) if !["*+", "++", "?+"].iter().any(|mark| source.contains(mark)) => {
+                Engine::Linear(Linear::new(regex))
+            }
             _ => {
                 let built = fancy_regex::RegexBuilder::new(&source).backtrack_limit(MAX_BACKTRACKING).build();
                 Engine::Backtracking(built.map_err(|error| error.to_string())?)
@@ -74,7 +80,7 @@ impl Regex {
 
     pub fn is_match(&self, text: &str) -> Option<bool> {
         match &self.engine {
-            Engine::Linear(regex) => Some(regex.is_match(text)),
+            Engine::Linear(linear) => Some(linear.search(&self.source, &Input::new(text), &mut [])),
             Engine::Backtracking(regex) => regex.is_match(text).ok(),
         }
     }
@@ -82,7 +88,7 @@ impl Regex {
     /// Each named group, with its number.
     pub fn names(&self) -> Vec<(usize, String)> {
         let names: Vec<_> = match &self.engine {
-            Engine::Linear(regex) => regex.group_info().pattern_names(PatternID::ZERO).collect(),
+            Engine::Linear(linear) => linear.regex.group_info().pattern_names(PatternID::ZERO).collect(),
             Engine::Backtracking(regex) => regex.capture_names().collect(),
         };
         names.into_iter().enumerate().filter_map(|(number, name)| Some((number, name?.to_owned()))).collect()
@@ -96,9 +102,9 @@ impl Regex {
         read: impl FnOnce(&dyn Fn(usize) -> Option<Range<usize>>) -> T,
     ) -> Option<T> {
         match &self.engine {
-            Engine::Linear(regex) => {
-                let mut slots: SmallVec<[_; 16]> = SmallVec::from_elem(None, 2 * regex.captures_len());
-                regex.search_slots(&Input::new(text).range(start..), &mut slots)?;
+            Engine::Linear(linear) => {
+                let mut slots: SmallVec<[_; 16]> = SmallVec::from_elem(None, linear.slots);
+                linear.search(&self.source, &Input::new(text).range(start..), &mut slots).then_some(())?;
                 let at = |slot: usize| slots.get(slot).copied().flatten().map(|offset| offset.get());
                 Some(read(&|number| Some(at(2 * number)?..at(2 * number + 1)?)))
             }
