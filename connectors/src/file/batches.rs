@@ -4,8 +4,9 @@
 
 use std::io;
 use std::sync::mpsc::{Receiver, SyncSender, sync_channel};
-use std::sync::{Arc, Mutex};
+use std::sync::{Arc, Mutex, MutexGuard};
 use std::thread;
+use std::time::{Duration, Instant};
 
 use super::csv::Csv;
 use super::input::{FileFormat, Input};
@@ -14,6 +15,11 @@ use super::lines::Lines;
 use super::piece::{self, Cutter, Piece};
 use crate::records::{Decoded, Decoding, Format, RecordDecoder};
 use crate::time::FirstTime;
+
+/// Decoded pieces that may wait, beyond two for each helper. They cover the time for which a busy host stops a thread.
+const SLACK: usize = 14;
+/// About as long as reading a piece takes.
+const BRIEF: Duration = Duration::from_micros(500);
 
 struct Pieces {
     input: Input,
@@ -46,9 +52,20 @@ type Outcome = io::Result<Option<(Decoded, u64)>>;
 /// Threads take turns to read a piece, and queue a receiver for it, so that the queue is in the order of the file.
 type Turn = Mutex<(Pieces, SyncSender<Receiver<Outcome>>)>;
 
+/// Waits without sleeping, since on a busy host a processor that has gone idle takes longer than this to wake.
+fn lock_briefly<T>(mutex: &Mutex<T>) -> Option<MutexGuard<'_, T>> {
+    let began = Instant::now();
+    loop {
+        match mutex.try_lock() {
+            Err(_) if began.elapsed() < BRIEF => thread::yield_now(),
+            outcome => return outcome.ok(),
+        }
+    }
+}
+
 /// Decodes the next piece, if it can have a place in the queue. Returns whether it did.
 fn take_turn(turn: &Turn, decoder: &mut RecordDecoder, wait: bool) -> bool {
-    let Some(mut guard) = (if wait { turn.lock().ok() } else { turn.try_lock().ok() }) else { return false };
+    let Some(mut guard) = lock_briefly(turn).or_else(|| wait.then(|| turn.lock().ok())?) else { return false };
     let (sender, receiver) = sync_channel(1);
     if !(if wait { guard.1.send(receiver).is_ok() } else { guard.1.try_send(receiver).is_ok() }) {
         return false;
@@ -105,7 +122,7 @@ impl Batches {
         // A syslog line's year depends on the line before, and a read from a pipe may wait long.
         let shared = matches!(self.decoding.format(), Format::Json);
         let (helpers, is_file) = (if shared { self.helpers } else { 1 }, pieces.input.progress().size.is_some());
-        let (sender, queue) = sync_channel(2 * helpers + 4);
+        let (sender, queue) = sync_channel(2 * helpers + SLACK);
         let turn = Arc::new(Mutex::new((pieces, sender)));
         for _ in 0..helpers {
             let (turn, mut decoder) = (turn.clone(), self.decoding.decoder());

@@ -176,7 +176,12 @@ impl Column {
             Values::Text(strings) => {
                 let (content, length) = plain::string(text)?;
                 let end = i32::try_from(strings.bytes.len() + content.len()).ok()?;
-                strings.bytes.extend_from_slice(content);
+                match text[1..].first_chunk::<16>().filter(|_| content.len() <= 16) {
+                    // A copy of a fixed size needs no call.
+                    Some(chunk) => strings.bytes.extend_from_slice(chunk),
+                    None => strings.bytes.extend_from_slice(content),
+                }
+                strings.bytes.truncate(end as usize);
                 push(&mut strings.offsets, (end, length))
             }
             _ => return None,

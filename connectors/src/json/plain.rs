@@ -45,7 +45,7 @@ pub(super) fn double(text: &[u8]) -> Option<(f64, usize)> {
 }
 
 /// A string of printable ASCII with no escape.
-#[inline]
+#[inline(always)]
 pub(super) fn string(text: &[u8]) -> Option<(&[u8], usize)> {
     const ONES: u64 = u64::MAX / 255;
     let content = text.strip_prefix(b"\"")?;
