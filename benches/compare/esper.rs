@@ -1,40 +1,59 @@
-//! Times Esper through the driver in tests/oracle.
+//! Times Esper through the driver in tests/oracle, in one JVM that rests between rounds.
 
-use std::path::{Path, PathBuf};
-use std::process::{Command, Stdio};
+use std::io::{BufRead, BufReader, Lines, Write};
+use std::path::Path;
+use std::process::{Child, ChildStdout, Command, Stdio};
 
 use crate::{Result, in_repository};
 
-/// The rates are in millions of events a second.
-pub struct Figures {
+/// The times are in seconds.
+pub struct Round {
     pub alerts: usize,
     pub engine: f64,
     pub file: f64,
 }
 
-fn output(command: &mut Command) -> Result<String> {
-    let output = command.stderr(Stdio::inherit()).output()?;
-    if output.status.success() {
-        Ok(String::from_utf8(output.stdout)?)
-    } else {
-        Err(format!("{command:?} failed").into())
+pub struct Esper {
+    java: Child,
+    answers: Lines<BufReader<ChildStdout>>,
+}
+
+impl Esper {
+    /// Returns once it has read the events.
+    pub fn start(events: &Path) -> Result<Esper> {
+        let built =
+            Command::new(in_repository("scripts/oracle")).arg("--classpath").stderr(Stdio::inherit()).output()?;
+        if !built.status.success() {
+            return Err("scripts/oracle failed".into());
+        }
+        let mut java = Command::new("java")
+            .args(["-Xms12g", "-Xmx12g", "-XX:+UseParallelGC", "-cp", String::from_utf8(built.stdout)?.trim(), "Bench"])
+            .arg(events)
+            .stdin(Stdio::piped())
+            .stdout(Stdio::piped())
+            .spawn()?;
+        let mut esper = Esper { answers: BufReader::new(java.stdout.take().ok_or("no output")?).lines(), java };
+        esper.answer()?;
+        Ok(esper)
+    }
+
+    fn answer(&mut self) -> Result<String> {
+        Ok(self.answers.next().ok_or("Esper's driver has stopped")??)
+    }
+
+    pub fn round(&mut self, workload: &Path) -> Result<Round> {
+        writeln!(self.java.stdin.as_ref().ok_or("no input")?, "{}", workload.display())?;
+        let answer = self.answer()?;
+        let [alerts, engine, file] = answer.split('\t').collect::<Vec<_>>()[..] else {
+            return Err(format!("unexpected output from Esper's driver: {answer}").into());
+        };
+        Ok(Round { alerts: alerts.parse()?, engine: engine.parse()?, file: file.parse()? })
     }
 }
 
-pub fn run(events: &Path, workloads: &[PathBuf]) -> Result<Vec<Figures>> {
-    eprintln!("timing Esper");
-    let class_path = output(Command::new(in_repository("scripts/oracle")).arg("--classpath"))?;
-    let mut java = Command::new("java");
-    java.args(["-Xms12g", "-Xmx12g", "-XX:+UseParallelGC", "-cp", class_path.trim(), "Bench"])
-        .arg(events)
-        .args(workloads);
-    let figures = |line: &str| match line.split('\t').collect::<Vec<_>>()[..] {
-        [_, alerts, engine, file] => Ok(Figures {
-            alerts: alerts.parse()?,
-            engine: engine.parse::<f64>()? / 1e6,
-            file: file.parse::<f64>()? / 1e6,
-        }),
-        _ => Err(format!("unexpected output from Esper's driver: {line}").into()),
-    };
-    output(&mut java)?.lines().skip(1).map(figures).collect()
+impl Drop for Esper {
+    /// Waiting closes its input, at which it ends.
+    fn drop(&mut self) {
+        self.java.wait().ok();
+    }
 }

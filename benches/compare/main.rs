@@ -10,6 +10,7 @@ use std::path::{Path, PathBuf};
 use std::process::{Command, Stdio};
 use std::time::Instant;
 
+use esper::Esper;
 use espial::{Engine, Kind};
 use events::Events;
 
@@ -21,7 +22,7 @@ type Result<T> = std::result::Result<T, Box<dyn Error>>;
 const WORKLOADS: [&str; 10] =
     ["filter", "sliding", "tumbling", "sequence", "absence", "heartbeat", "recognize", "join", "alarms", "rules1000"];
 
-/// Both engines are timed by the fastest of this many rounds.
+/// Each figure is the fastest of this many rounds. The engines take turns, so that both meet the same load on the host.
 const ROUNDS: usize = 3;
 
 fn in_repository(path: &str) -> PathBuf {
@@ -32,15 +33,17 @@ fn workload(name: &str) -> PathBuf {
     in_repository(&format!("benches/workloads/{name}.epl"))
 }
 
-/// What a round gives, and the seconds that the fastest round took.
-fn fastest<T>(mut round: impl FnMut() -> Result<(T, f64)>) -> Result<(T, f64)> {
-    let rounds = (0..ROUNDS).map(|_| round()).collect::<Result<Vec<_>>>()?;
-    rounds.into_iter().min_by(|a, b| a.1.total_cmp(&b.1)).ok_or_else(|| "no round ran".into())
+/// The least of each of a round's times.
+fn fastest<const N: usize>(mut round: impl FnMut() -> Result<(usize, [f64; N])>) -> Result<(usize, [f64; N])> {
+    (0..ROUNDS).try_fold((0, [f64::MAX; N]), |(_, best), _| {
+        round().map(|(alerts, times)| (alerts, std::array::from_fn(|at| times[at].min(best[at]))))
+    })
 }
 
-fn time_engine(epl: &str, events: &Events) -> Result<(usize, f64)> {
+fn time_engine(rules: &Path, events: &Events) -> Result<(usize, f64)> {
+    let epl = std::fs::read_to_string(rules).map_err(|cause| format!("{}: {cause}", rules.display()))?;
     let mut engine = Engine::new(events.start());
-    engine.deploy("workload", epl)?;
+    engine.deploy("workload", &epl)?;
     let (mut alerts, began) = (0, Instant::now());
     for (batch, times) in &events.batches {
         engine.push("Event", batch, times)?;
@@ -67,6 +70,22 @@ fn time_file(rules: &Path, file: &Path, threads: usize) -> Result<(Vec<u8>, f64)
     Ok((output.stdout, seconds))
 }
 
+/// The seconds in the engine and in Esper's, from the file and for Esper from the file, and with two threads.
+fn time_all(name: &str, events: &Events, esper: &mut Esper) -> Result<(usize, [f64; 5])> {
+    let rules = workload(name);
+    let (alerts, engine) = time_engine(&rules, events)?;
+    let ((output, one), (other, two)) = (time_file(&rules, &events.file, 1)?, time_file(&rules, &events.file, 2)?);
+    if output != other {
+        return Err(format!("{name}: the output differs between one thread and two").into());
+    }
+    let (written, theirs) = (output.iter().filter(|&&byte| byte == b'\n').count(), esper.round(&rules)?);
+    if [alerts, written] != [theirs.alerts; 2] {
+        let counts = format!("{alerts} in the engine, {written} from the file, {} on Esper", theirs.alerts);
+        return Err(format!("{name}: the alert counts differ: {counts}").into());
+    }
+    Ok((alerts, [engine, theirs.engine, one, theirs.file, two]))
+}
+
 fn main() -> Result<()> {
     let args: Vec<String> = std::env::args().skip(1).collect();
     let mut names: Vec<&str> = args.iter().map(String::as_str).filter(|arg| !arg.starts_with("--")).collect();
@@ -75,43 +94,28 @@ fn main() -> Result<()> {
     }
     let events = Events::load()?;
     let rate = |seconds: f64| events.count as f64 / seconds / 1e6;
-    let mut own = Vec::new();
-    for name in &names {
-        let epl = std::fs::read_to_string(workload(name)).map_err(|cause| format!("workload {name}: {cause}"))?;
-        let (alerts, seconds) = fastest(|| time_engine(&epl, &events))?;
-        eprintln!("{name}: {alerts} alerts, {:.2} M events/s", rate(seconds));
-        own.push((alerts, rate(seconds)));
-    }
     if args.iter().any(|arg| arg == "--alone") {
+        for name in names {
+            let round = || time_engine(&workload(name), &events).map(|(alerts, seconds)| (alerts, [seconds]));
+            let (alerts, [seconds]) = fastest(round)?;
+            println!("{name}: {alerts} alerts, {:.2} M events/s", rate(seconds));
+        }
         return Ok(());
     }
-    let esper = esper::run(&events.file, &names.iter().map(|name| workload(name)).collect::<Vec<_>>())?;
+    let mut esper = Esper::start(&events.file)?;
     println!(
         "| Workload | Alerts | Engine | Esper | Ratio | File | Esper | Ratio | Two threads |\n|{}",
         "---|".repeat(9)
     );
     let mut logs = [0.0; 3];
-    for ((name, (alerts, engine)), esper) in names.iter().zip(own).zip(esper) {
-        let [one, two] = [1, 2].map(|threads| fastest(|| time_file(&workload(name), &events.file, threads)));
-        let (one, two) = (one?, two?);
-        if one.0 != two.0 {
-            return Err(format!("{name}: the output differs between one thread and two").into());
-        }
-        let written = one.0.iter().filter(|&&byte| byte == b'\n').count();
-        if [alerts, written] != [esper.alerts; 2] {
-            let counts = format!("{alerts} in the engine, {written} from the file, {} on Esper", esper.alerts);
-            return Err(format!("{name}: the alert counts differ: {counts}").into());
-        }
-        let ratios = [engine / esper.engine, rate(one.1) / esper.file, one.1 / two.1];
+    for name in &names {
+        let (alerts, times) = fastest(|| time_all(name, &events, &mut esper))?;
+        let [engine, their_engine, file, their_file, two_threads] = times.map(rate);
+        let ratios = [engine / their_engine, file / their_file, two_threads / file];
         logs.iter_mut().zip(ratios).for_each(|(sum, ratio)| *sum += ratio.ln());
         println!(
-            "| {name} | {alerts} | {engine:.2} | {:.2} | {:.1} | {:.2} | {:.2} | {:.1} | {:.2} |",
-            esper.engine,
-            ratios[0],
-            rate(one.1),
-            esper.file,
-            ratios[1],
-            ratios[2]
+            "| {name} | {alerts} | {engine:.2} | {their_engine:.2} | {:.1} | {file:.2} | {their_file:.2} | {:.1} | {:.2} |",
+            ratios[0], ratios[1], ratios[2]
         );
     }
     let [engine, file, threads] = logs.map(|sum| (sum / names.len() as f64).exp());
