@@ -76,3 +76,9 @@ pub(crate) fn after_colour(text: &str) -> Option<&str> {
     let code = text.strip_prefix('[').map(|code| code.trim_start_matches(|c| matches!(c, '0'..='9' | ';' | ':')));
     code.and_then(|code| code.strip_prefix(['m', 'K'])).or_else(|| text.strip_prefix("(B"))
 }
+
+/// With its line end, if it has one.
+#[inline]
+pub(crate) fn first_line(text: &[u8]) -> &[u8] {
+    &text[..memchr::memchr(b'\n', text).map_or(text.len(), |end| end + 1)]
+}

@@ -67,11 +67,17 @@ impl Members {
         self.columns[column].push_null();
     }
 
-    /// Appends to one column the value with which `text` begins, and returns its length.
+    /// Appends to one column the value with which `text` begins, if it is [plain], and returns its length.
     #[inline]
-    pub(super) fn read_value(&mut self, column: usize, text: &[u8], spelling: &mut Spelling) -> Option<usize> {
-        let column = &mut self.columns[column];
-        column.read_plain(text).or_else(|| column.parse(text, spelling))
+    pub(super) fn read_plain(&mut self, column: usize, text: &[u8]) -> Option<usize> {
+        self.columns[column].read_plain(text)
+    }
+
+    /// [`Members::read_plain`] for any value.
+    pub(super) fn parse_value(&mut self, column: usize, text: &[u8], spelling: &mut Spelling) -> Option<usize> {
+        let mut json = Jiter::new(text);
+        let peek = json.peek().ok()?;
+        self.columns[column].read(&mut json, peek, spelling).ok().map(|()| json.current_index())
     }
 
     /// Reads the object at the cursor as row number `row`.
@@ -188,13 +194,6 @@ impl Column {
         };
         self.rows += 1;
         Some(length)
-    }
-
-    #[inline(never)]
-    fn parse(&mut self, text: &[u8], spelling: &mut Spelling) -> Option<usize> {
-        let mut json = Jiter::new(text);
-        let peek = json.peek().ok()?;
-        self.read(&mut json, peek, spelling).ok().map(|()| json.current_index())
     }
 
     #[inline]

@@ -19,6 +19,8 @@ pub struct Decoder {
     members: Members,
     rows: usize,
     layout: Option<Layout>,
+    /// Whether the last record had that layout.
+    fitted: bool,
     /// The records that have needed the parser.
     parsed: usize,
     pub(crate) spelling: Spelling,
@@ -28,7 +30,7 @@ impl Decoder {
     /// Fails if the schema has a type that no EPL field has.
     pub fn new(schema: SchemaRef) -> Result<Decoder, String> {
         let members = Members::new(schema.fields())?;
-        Ok(Decoder { members, schema, rows: 0, layout: None, parsed: 0, spelling: Spelling::default() })
+        Ok(Decoder { members, schema, rows: 0, layout: None, fitted: false, parsed: 0, spelling: Spelling::default() })
     }
 
     /// Lets the fields whose flag is false come out null. They are still checked, so the same records are rejected.
@@ -55,12 +57,8 @@ impl Decoder {
 
     /// Appends one JSON object. On an error, which gives the cause, nothing is appended.
     pub fn push(&mut self, record: &[u8]) -> Result<(), String> {
-        if let Some(layout) = &self.layout {
-            if layout.read(record, &mut self.members, &mut self.spelling).is_some() {
-                self.rows += 1;
-                return Ok(());
-            }
-            self.members.truncate(self.rows);
+        if self.push_fitting(record, true).is_some() {
+            return Ok(());
         }
         match self.read(record) {
             Ok(()) => {
@@ -77,6 +75,26 @@ impl Decoder {
                 Err(fault.to_string())
             }
         }
+    }
+
+    /// Appends the first of some lines if it is like the record before, and returns its length. That spares the
+    /// search for its end.
+    #[inline]
+    pub(crate) fn push_first_line(&mut self, lines: &[u8]) -> Option<usize> {
+        if self.fitted { self.push_fitting(lines, false) } else { None }
+    }
+
+    #[inline(always)]
+    fn push_fitting(&mut self, text: &[u8], is_one: bool) -> Option<usize> {
+        let length = self.layout.as_ref()?.read(text, is_one, &mut self.members, &mut self.spelling);
+        let length = length.filter(|length| !is_one || *length == text.len());
+        self.fitted = length.is_some();
+        if self.fitted {
+            self.rows += 1;
+        } else {
+            self.members.truncate(self.rows);
+        }
+        length
     }
 
     fn read(&mut self, record: &[u8]) -> Result<(), Fault> {

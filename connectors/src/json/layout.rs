@@ -6,7 +6,9 @@
 use jiter::{Jiter, JiterError};
 
 use super::column::Members;
+use super::plain;
 use crate::conventions::Spelling;
+use crate::text::first_line;
 
 pub(super) struct Layout {
     /// The text before each value, and the value's column.
@@ -39,7 +41,7 @@ impl Literal {
 }
 
 impl Layout {
-    /// `None` for a record with no keys, or with a declared one twice.
+    /// `None` for a record with no keys, with a declared one twice, or with a line end between its values.
     pub fn of(record: &[u8], members: &Members, spelling: &Spelling) -> Result<Option<Layout>, JiterError> {
         let mut layout = Layout { steps: Vec::new(), absent: (0..members.len()).collect() };
         let (mut json, mut end) = (Jiter::new(record), 0);
@@ -51,7 +53,11 @@ impl Layout {
                 layout.absent.remove(at);
             }
             let peek = json.peek()?;
-            layout.steps.push((Literal::new(&record[end..json.current_index()]), column));
+            let before = &record[end..json.current_index()];
+            if before.contains(&b'\n') {
+                return Ok(None);
+            }
+            layout.steps.push((Literal::new(before), column));
             json.known_skip(peek)?;
             end = json.current_index();
             key = json.next_key()?;
@@ -59,22 +65,43 @@ impl Layout {
         Ok((!layout.steps.is_empty()).then_some(layout))
     }
 
-    /// Appends a record that is valid and has this layout. Otherwise a part of it may be left to truncate.
+    /// Appends the record with which `all` begins, if it is valid and has this layout, and returns its length with any
+    /// line end. Otherwise a part of it may be left to truncate. Unless `is_one`, other lines follow the record's.
     #[inline]
-    pub fn read(&self, mut text: &[u8], members: &mut Members, spelling: &mut Spelling) -> Option<()> {
+    pub fn read(&self, all: &[u8], mut is_one: bool, members: &mut Members, spelling: &mut Spelling) -> Option<usize> {
+        let (mut text, mut end) = (all, all.len());
         for (literal, column) in &self.steps {
             text = literal.strip(text)?;
-            let length = match column {
-                Some(column) => members.read_value(*column, text, spelling)?,
+            let length = match column.map_or_else(|| plain::skip(text), |column| members.read_plain(column, text)) {
+                Some(length) => length,
                 None => {
-                    let mut json = Jiter::new(text);
-                    json.next_skip().ok().map(|()| json.current_index())?
+                    // A plain value stops at a line end by itself, but the parser would read on.
+                    if !std::mem::replace(&mut is_one, true) {
+                        let line = first_line(text);
+                        (end, text) = (end - text.len() + line.len(), line);
+                    }
+                    parse(*column, text, members, spelling)?
                 }
             };
             text = &text[length..];
         }
-        text.strip_prefix(b"}").filter(|rest| matches!(*rest, [] | b"\n" | b"\r\n"))?;
+        let rest = match text {
+            b"}" => &[],
+            [b'}', b'\n', rest @ ..] | [b'}', b'\r', b'\n', rest @ ..] => rest,
+            _ => return None,
+        };
         self.absent.iter().for_each(|column| members.push_null(*column));
-        Some(())
+        Some(end - rest.len())
+    }
+}
+
+#[inline(never)]
+fn parse(column: Option<usize>, text: &[u8], members: &mut Members, spelling: &mut Spelling) -> Option<usize> {
+    match column {
+        Some(column) => members.parse_value(column, text, spelling),
+        None => {
+            let mut json = Jiter::new(text);
+            json.next_skip().ok().map(|()| json.current_index())
+        }
     }
 }

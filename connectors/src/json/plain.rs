@@ -63,3 +63,12 @@ pub(super) fn string(text: &[u8]) -> Option<(&[u8], usize)> {
     end += content[end..].iter().position(|byte| matches!(byte, b'"' | b'\\' | ..0x20 | 0x80..))?;
     (content[end] == b'"').then(|| (&content[..end], end + 2))
 }
+
+/// The length of a value that no column takes.
+#[inline]
+pub(super) fn skip(text: &[u8]) -> Option<usize> {
+    match text.first()? {
+        b'"' => string(text).map(|(_, length)| length),
+        _ => integer(text).map(|(_, length)| length).or_else(|| double(text).map(|(_, length)| length)),
+    }
+}

@@ -113,6 +113,19 @@ fn after(primer: &str, record: &[u8]) -> Result<String, String> {
     decoder.push(record).map(|()| rows(&decoder.finish()).remove(2))
 }
 
+#[test]
+fn a_layout_never_spans_lines() {
+    let (mut decoder, record) = (decoder(), b"{\"i\":1,\n\"l\":2}");
+    (0..3).for_each(|_| decoder.push(record).unwrap());
+    assert_eq!(decoder.push_first_line(record), None);
+}
+
+#[test]
+fn a_record_may_not_go_on_after_its_line() {
+    let record = b"{\"i\":1}\n{\"i\":2}";
+    assert_eq!(after(r#"{"i":0}"#, record), Err("invalid JSON at byte 9: trailing characters".into()));
+}
+
 proptest! {
     #![proptest_config(crate::seeded())]
 
@@ -125,6 +138,23 @@ proptest! {
         let primer = format!(r#"{{"b": true, "a long undeclared key": [], "{key}": null}}"#);
         let record = primer.replace("null}", &(value + &ending));
         prop_assert_eq!(after(&primer, record.as_bytes()), after("{}", record.as_bytes()));
+    }
+
+    #[test]
+    fn a_line_among_others_is_read_as_it_is_alone(
+        key in "[ilsmx]",
+        value in r#"\n?(-?[0-9]{1,3}(\.[0-9])?|"a\n?é?"|\[1,\n?2\]|null)"#,
+        ending in r"\n?\}?\r?(\n|x|\n\n|\n\}\n|\n\{\}\n)?",
+    ) {
+        let primer = format!(r#"{{"d":1.5,"{key}":null}}"#);
+        let lines = primer.replace("null}", &(value + &ending));
+        let line = lines.split_inclusive('\n').next().unwrap();
+        let mut decoder = decoder();
+        (0..3).for_each(|_| decoder.push(primer.as_bytes()).unwrap());
+        let taken = decoder.push_first_line(lines.as_bytes());
+        let alone = after("{}", line.as_bytes()).ok().filter(|_| !line.ends_with('\r'));
+        prop_assert_eq!(taken, alone.as_ref().map(|_| line.len()));
+        prop_assert_eq!(&rows(&decoder.finish())[3..], alone.as_slice());
     }
 
     #[test]

@@ -85,8 +85,7 @@ impl RecordDecoder {
                 }
             }
         }
-        self.notes.positions.push(position);
-        self.times.push(received);
+        self.note_row(position, received);
     }
 
     /// Tries again a record that may have failed for its encoding, and else rejects it. Returns whether it is taken.
@@ -120,14 +119,34 @@ impl RecordDecoder {
     pub fn push_lines(&mut self, mut text: &[u8], received: i64) -> u64 {
         let mut number = 0;
         while !text.is_empty() {
-            let (line, rest) = text.split_at(memchr::memchr(b'\n', text).map_or(text.len(), |end| end + 1));
             number += 1;
-            if !line.trim_ascii_start().is_empty() {
-                self.push_line(line, false, number, received, None);
-            }
-            text = rest;
+            let length = self.push_fitting_line(text, number, received).unwrap_or_else(|| {
+                let line = text::first_line(text);
+                if !line.trim_ascii_start().is_empty() {
+                    self.push_line(line, false, number, received, None);
+                }
+                line.len()
+            });
+            text = &text[length..];
         }
         number
+    }
+
+    #[inline]
+    fn push_fitting_line(&mut self, lines: &[u8], position: u64, received: i64) -> Option<usize> {
+        let Builder::Json(decoder) = &mut self.builder else { return None };
+        let length = decoder.push_first_line(lines)?;
+        if let Some(remark) = decoder.spelling.remark.take() {
+            self.notes.remark(position, remark);
+        }
+        self.note_row(position, received);
+        Some(length)
+    }
+
+    #[inline]
+    fn note_row(&mut self, position: u64, received: i64) {
+        self.notes.positions.push(position);
+        self.times.push(received);
     }
 
     pub fn reject(&mut self, position: u64, cause: String) {
