@@ -151,7 +151,9 @@ pub(super) struct Rows {
 
 fn to_ipc<S: Serializer>(batch: &RecordBatch, serializer: S) -> Result<S::Ok, S::Error> {
     let bytes = IpcWriteOptions::try_new(8, false, MetadataVersion::V5).and_then(|options| {
-        let mut writer = StreamWriter::try_new_with_options(Vec::new(), batch.schema_ref(), options)?;
+        // Columns that share a buffer each count all of it.
+        let room = Vec::with_capacity(batch.get_array_memory_size().min(2 << 20));
+        let mut writer = StreamWriter::try_new_with_options(room, batch.schema_ref(), options)?;
         writer.write(batch)?;
         writer.into_inner()
     });

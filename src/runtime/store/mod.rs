@@ -63,6 +63,15 @@ struct Pending {
     count: u32,
 }
 
+impl Pending {
+    /// Keeps memory for the next items while they keep coming, since fresh pages cost as much as writing them.
+    fn clear(&mut self) {
+        const MOST_KEPT: usize = 8 << 20;
+        self.bytes.clear();
+        self.bytes.shrink_to(if std::mem::take(&mut self.count) > 0 { MOST_KEPT } else { 0 });
+    }
+}
+
 struct AlertLog {
     log: Log,
     pending: Pending,
@@ -141,14 +150,14 @@ impl Store {
     /// After an error the store must not be used again.
     pub fn commit(&mut self) -> io::Result<()> {
         if self.entries.count > 0 {
-            let entries = std::mem::take(&mut self.entries);
-            self.journal.append(&entries)?;
+            self.journal.append(&self.entries)?;
             self.journal.sync()?;
-            self.since_checkpoint.1 += entries.bytes.len() as u64;
+            self.since_checkpoint.1 += self.entries.bytes.len() as u64;
             self.alerts.write()?;
             let last = self.alerts.log.end() - 1;
             self.head.send_if_modified(|head| std::mem::replace(head, last) != last);
         }
+        self.entries.clear();
         Ok(())
     }
 
