@@ -109,6 +109,11 @@ impl FeedState {
         state
     }
 
+    #[inline]
+    pub fn machine(&self) -> Option<&Machine> {
+        self.machine.as_deref()
+    }
+
     /// Takes an event that has passed the port's conditions.
     #[inline]
     pub fn accept(&mut self, plan: &Feed, filter: usize, event: Input<'_>, cx: &Cx<'_>) {

@@ -5,8 +5,8 @@ use std::sync::Arc;
 
 use arrow::array::RecordBatch;
 
+use super::collections::prefetch::AHEAD;
 use super::dispatch::Event;
-use super::lookahead::AHEAD;
 use super::routing::{Hit, Routes};
 use super::{Engine, Error};
 use crate::expr::arrays::Columns;

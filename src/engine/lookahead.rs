@@ -1,19 +1,17 @@
 //! Fetches the memory that the next few events will need, so that their cache misses overlap. It changes no answer.
 
-use smallvec::SmallVec;
-
 use super::Engine;
-use super::collections::{Id, prefetch};
+use super::collections::Id;
+use super::collections::prefetch::{self, Ahead};
 use super::feed::FeedState;
+use super::pattern;
 use super::routing::{Hit, Routes};
 use super::statement::Statement;
 use super::window::WindowState;
 use crate::expr::arrays::Columns;
 use crate::expr::{Expr, Field, Input, Value};
-use crate::plan::model::{Body, Feed, Origin, Plan, Projection, Select, Window};
+use crate::plan::model::{Body, Feed, Origin, Owner, Plan, Port, Projection, Select, Window};
 
-/// How many hits are prepared for at once.
-pub(super) const AHEAD: usize = 32;
 /// The statements of a stream with fewer ports than this stay in the cache by themselves.
 const MANY_PORTS: usize = 400;
 /// A larger plan is fetched only in part.
@@ -26,10 +24,31 @@ pub(super) struct Footprint {
     plan: Box<[usize]>,
     /// The field of an event that picks its group or its partition of rows.
     key: Option<Field>,
+    /// For each port, how its events pick the partial matches of a pattern.
+    awaited: Box<[Option<Awaited>]>,
     /// An event picks a partition of its context by a key.
     is_partitioned: bool,
     /// An event goes round the state of its feed.
     skips_feed: bool,
+}
+
+/// A pattern's filter, and the fields of an event that are its key.
+struct Awaited {
+    filter: usize,
+    key: Box<[Field]>,
+}
+
+impl Awaited {
+    fn of(port: &Port, feed: &Feed) -> Option<Awaited> {
+        let (Origin::Pattern(pattern), Owner::Feed(_)) = (&feed.origin, port.owner) else { return None };
+        let key = pattern.filters.get(port.filter)?.key.iter().map(|[of_event, _]| static_field(of_event));
+        let key = key.collect::<Option<Box<[Field]>>>().filter(|key| !key.is_empty())?;
+        Some(Awaited { filter: port.filter, key })
+    }
+}
+
+fn static_field(expr: &Expr) -> Option<Field> {
+    if let Expr::Input(field) = expr { Some(field.clone()).filter(|field| !field.is_dynamic()) } else { None }
 }
 
 impl Footprint {
@@ -45,19 +64,23 @@ impl Footprint {
             _ => select.results.aggregation.groupings.first().map(|first| &first.keys),
         };
         let key = match (keys.map(Vec::as_slice), &feed.origin) {
-            (Some([Expr::Slot(0, slot)]), Origin::Events)
-                if let Some(Expr::Input(field)) = projection.slots.get(*slot) =>
-            {
-                Some(field.clone()).filter(|field| !field.is_dynamic())
-            }
+            (Some([Expr::Slot(0, slot)]), Origin::Events) => projection.slots.get(*slot).and_then(static_field),
             _ => None,
         };
         let lines = if runs_own_plan { lines_of(plan, select, feed, projection) } else { Vec::new() };
-        Footprint { plan: lines.into(), key, is_partitioned: false, skips_feed: select.reuses_rows }
+        let mut awaited = Vec::from_iter(plan.ports.iter().map(|port| Awaited::of(port, feed)));
+        while awaited.pop_if(|last| last.is_none()).is_some() {}
+        Footprint {
+            plan: lines.into(),
+            key,
+            awaited: awaited.into(),
+            is_partitioned: false,
+            skips_feed: select.reuses_rows,
+        }
     }
 
     pub fn has_key(&self) -> bool {
-        self.key.is_some() || self.is_partitioned
+        self.key.is_some() || !self.awaited.is_empty() || self.is_partitioned
     }
 }
 
@@ -86,7 +109,7 @@ impl Engine {
         if !routes.has_keys {
             return;
         }
-        let mut partitions = SmallVec::<[(&Statement, Id); AHEAD]>::new();
+        let (mut partitions, mut waiting) = (Ahead::new(), Ahead::new());
         let target = |hit: Hit| routes.targets[hit as u32 as usize];
         // Hits that follow one another are mostly for one statement, which is then looked at once.
         for hits in hits.chunk_by(|a, b| *a as u32 == *b as u32) {
@@ -99,16 +122,24 @@ impl Engine {
                 if let [FeedState { window: Some(WindowState::Grouped(windows)), .. }] = &instance.feeds[..] {
                     windows.prefetch_keys(keys());
                 }
+            } else if let Some(Some(Awaited { filter, key })) = statement.footprint.awaited.get(target.port as usize)
+                && let Some(instance) = statement.state.instances.get(0)
+                && let Some(machine) = instance.feeds.first().and_then(FeedState::machine)
+                && machine.outgrows_cache()
+            {
+                let key_of = |row| key.iter().map(move |field| batch.column(field).get(row));
+                waiting.extend(rows.filter_map(|row| Some((machine, machine.first_waiting(*filter, key_of(row))?))));
             } else if statement.footprint.is_partitioned {
                 let slots = rows.filter_map(|row| statement.slots(target.port, Input::Cell(batch, row)).next());
                 partitions.extend(slots.map(|slot| (statement, slot)));
             }
         }
         fetch_instances(&partitions);
+        pattern::prefetch_waiting(&waiting);
     }
 
     fn fetch_statements(&self, routes: &Routes, hits: &[Hit]) {
-        let mut running = SmallVec::<[(&Statement, Id); AHEAD]>::new();
+        let mut running = Ahead::new();
         hits.iter().for_each(|&hit| prefetch::item(&routes.targets[hit as u32 as usize]));
         for target in hits.iter().map(|&hit| routes.targets[hit as u32 as usize]) {
             let statement = &self.statements[target.statement as usize];

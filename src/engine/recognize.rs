@@ -12,7 +12,6 @@ use super::NEVER;
 use super::collections::{Id, Identity, Keyed, prefetch};
 use super::commons::Cx;
 use super::delta::{Delta, Events};
-use super::lookahead::AHEAD;
 use crate::epl::ast::Skip;
 use crate::expr::{Tuple, Value};
 use crate::plan::model::Recognize;
@@ -246,9 +245,8 @@ impl Recognizer {
     /// Each pass follows the pointers in what the pass before has fetched.
     #[inline]
     pub fn prefetch_keys(&self, keys: impl Iterator<Item = Value>) {
-        let (mut ids, mut busy) = (SmallVec::<[Id; AHEAD]>::new(), SmallVec::<[&Attempts; AHEAD]>::new());
-        self.partitions.prefetch_keys(keys, |id| ids.push(id));
-        busy.extend(ids.iter().filter_map(|&id| self.partitions[id].attempts.as_deref()));
+        let ids = self.partitions.prefetch_keys(keys);
+        let busy = prefetch::Ahead::from_iter(ids.iter().filter_map(|&&id| self.partitions[id].attempts.as_deref()));
         busy.iter().copied().for_each(prefetch::item);
         let oldest = || busy.iter().filter_map(|attempts| attempts.rows.front());
         oldest().for_each(prefetch::item);

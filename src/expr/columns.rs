@@ -74,9 +74,13 @@ fn compare(op: Comparison, column: &Column, value: &Value) -> Option<BooleanBuff
 }
 
 fn pack<T: Copy>(values: &[T], test: impl Fn(T) -> bool) -> BooleanBuffer {
-    let word =
-        |chunk: &[T]| chunk.iter().enumerate().fold(0, |word, (bit, &value)| word | u64::from(test(value)) << bit);
-    BooleanBuffer::new(values.chunks(64).map(word).collect(), 0, values.len())
+    let words = values.chunks(64).map(|chunk| word_of(chunk.iter().map(|&value| test(value))));
+    BooleanBuffer::new(words.collect(), 0, values.len())
+}
+
+#[inline(always)]
+fn word_of(bits: impl Iterator<Item = bool>) -> u64 {
+    bits.enumerate().fold(0, |word, (bit, is_set)| word | u64::from(is_set) << bit)
 }
 
 fn compare_texts(op: Comparison, texts: &StringArray, wanted: &[u8]) -> BooleanBuffer {
@@ -94,8 +98,7 @@ fn compare_texts(op: Comparison, texts: &StringArray, wanted: &[u8]) -> BooleanB
         None => &data[start..end] == wanted,
     };
     let bits = |(starts, ends): (&[i32], &[i32])| {
-        let each = starts.iter().zip(ends).map(|(&start, &end)| is_equal(start as usize, end as usize));
-        each.enumerate().fold(0, |bits, (bit, is_set)| bits | u64::from(is_set) << bit)
+        word_of(starts.iter().zip(ends).map(|(&start, &end)| is_equal(start as usize, end as usize)))
     };
     let equal = BooleanBuffer::new(offsets.chunks(64).zip(offsets[1..].chunks(64)).map(bits).collect(), 0, texts.len());
     if op.accepts(Some(Ordering::Equal)) { equal } else { !&equal }

@@ -6,7 +6,7 @@ use std::hash::Hash;
 use hashbrown::HashTable;
 use hashbrown::hash_table::Entry;
 
-use super::{Id, Link, Ring};
+use super::{Id, Link, Ring, prefetch};
 use crate::expr::{Env, Expr, Hasher};
 
 #[derive(Default)]
@@ -59,8 +59,22 @@ impl Chains {
     }
 
     #[inline]
+    fn chain(&self, hash: u32) -> Ring {
+        self.chains.find(spread(hash), |chain| chain.0 == hash).map_or_else(Ring::default, |chain| chain.1)
+    }
+
+    #[inline]
+    pub fn first(&self, hash: u32) -> Option<Id> {
+        self.chain(hash).first()
+    }
+
+    #[inline]
     pub fn ids(&self, hash: u32) -> impl Iterator<Item = Id> {
-        let ring = self.chains.find(spread(hash), |chain| chain.0 == hash).map_or_else(Ring::default, |chain| chain.1);
-        ring.ids(|id| self.links[id as usize].0.next)
+        self.chain(hash).ids(|id| self.links[id as usize].0.next)
+    }
+
+    #[inline]
+    pub fn prefetch(&self, id: Id) {
+        self.links.get(id as usize).into_iter().for_each(prefetch::item);
     }
 }

@@ -2,9 +2,9 @@
 
 use hashbrown::HashTable;
 use serde::{Deserialize, Deserializer, Serialize};
-use smallvec::SmallVec;
 
-use super::{Id, List, prefetch};
+use super::prefetch::{self, Ahead};
+use super::{Id, List};
 use crate::expr::{Env, Expr, Hasher, Tuple, Value};
 
 #[derive(Serialize)]
@@ -74,21 +74,18 @@ impl<T> Keyed<T> {
         self.entries.prefetch(id);
     }
 
-    /// Fetches the items that probably have these keys of one value, unless all are likely to be in the cache.
+    /// Fetches and gives the items that probably have these keys of one value, unless all are likely to be cached.
     #[inline]
-    pub fn prefetch_keys(&self, keys: impl Iterator<Item = Value>, mut fetched: impl FnMut(Id)) {
-        const CACHED_BYTES: usize = 1 << 18;
-        if self.entries.len() * size_of::<(Tuple, T)>() > CACHED_BYTES {
-            let mut ids = SmallVec::<[&Id; 32]>::new();
+    pub fn prefetch_keys(&self, keys: impl Iterator<Item = Value>) -> Ahead<&Id> {
+        let mut ids = Ahead::new();
+        if prefetch::outgrows_cache::<(Tuple, T)>(self.entries.len()) {
             for id in keys.filter_map(|key| self.index.find(self.hasher.of([&key]), |_| true)) {
                 prefetch::item(id);
                 ids.push(id);
             }
-            for &id in ids {
-                self.prefetch(id);
-                fetched(id);
-            }
+            ids.iter().for_each(|&&id| self.prefetch(id));
         }
+        ids
     }
 
     pub fn move_to_back(&mut self, id: Id) {

@@ -66,6 +66,11 @@ impl<T> Slab<T> {
     }
 
     #[inline]
+    pub fn prefetch(&self, id: Id) {
+        self.slots.get(id as usize).into_iter().for_each(super::prefetch::item);
+    }
+
+    #[inline]
     pub fn len(&self) -> usize {
         self.slots.len() - self.free.len()
     }
@@ -185,7 +190,7 @@ impl<T> List<T> {
 
     #[inline]
     pub fn prefetch(&self, id: Id) {
-        self.items.slots.get(id as usize).into_iter().for_each(super::prefetch::item);
+        self.items.prefetch(id);
     }
 
     pub fn move_to_back(&mut self, id: Id) {

@@ -1,6 +1,19 @@
 //! Asks the processor for memory that will soon be read. It changes no answer.
 
+use smallvec::SmallVec;
+
 const LINE: usize = 64;
+/// How many hits are prepared for at once.
+pub(in crate::engine) const AHEAD: usize = 32;
+
+/// Something for each of those hits.
+pub(in crate::engine) type Ahead<T> = SmallVec<[T; AHEAD]>;
+
+/// Whether so many items are unlikely to stay in the cache by themselves.
+#[inline]
+pub(in crate::engine) fn outgrows_cache<T>(count: usize) -> bool {
+    count * size_of::<T>() > 1 << 18
+}
 
 /// With this, a keyed context of 10,000 partitions was measured at 0.96 M events/s, against 0.66 without.
 ///

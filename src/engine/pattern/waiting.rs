@@ -97,7 +97,13 @@ fn filter_of(plan: &Pattern, instance: &Instance) -> Option<usize> {
 fn key_hash(waiting: &Chains, plan: &Pattern, filter: usize, side: usize, env: &Env<'_>) -> u32 {
     let key = &plan.filters[filter].key;
     let hash = if key.is_empty() { 0 } else { waiting.hash_of(key.iter().map(|pair| &pair[side]), env) };
-    hash.wrapping_add(filter as u32)
+    at_filter(hash, filter)
+}
+
+/// All filters share one index.
+#[inline]
+pub(super) fn at_filter(key_hash: u32, filter: usize) -> u32 {
+    key_hash.wrapping_add(filter as u32)
 }
 
 impl Machine {

@@ -205,7 +205,7 @@ impl SelectState {
     pub fn prefetch_keys(&self, keys: impl Iterator<Item = Value>) {
         match &self.recognizer {
             Some(recognizer) => recognizer.prefetch_keys(keys),
-            None => self.groups.all().prefetch_keys(keys, drop),
+            None => _ = self.groups.all().prefetch_keys(keys),
         }
     }
 

@@ -31,7 +31,7 @@ impl Grouped {
 
     #[inline]
     pub fn prefetch_keys(&self, keys: impl Iterator<Item = Value>) {
-        self.groups.prefetch_keys(keys, drop);
+        self.groups.prefetch_keys(keys);
     }
 
     pub fn deadline(&self) -> i64 {
