@@ -119,6 +119,6 @@ fn main() -> Result<()> {
         );
     }
     let [engine, file, threads] = logs.map(|sum| (sum / names.len() as f64).exp());
-    println!("| Geometric mean | | | | {engine:.1} | | | {file:.1} | {threads:.2} |");
+    println!("| Geometric mean | | | | {engine:.1} | | | {file:.2} | {threads:.2} |");
     Ok(())
 }

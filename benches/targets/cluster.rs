@@ -1,13 +1,12 @@
 //! What a cluster's engines take from Kafka, and how long its partitions are without an owner.
 
-use std::process::Command;
 use std::time::Duration;
 
 use rdkafka::producer::{BaseRecord, Producer};
 use serde_json::{Value, json};
 
-use crate::support::{Broker, Cluster, Server, await_owners, pause, repository, until};
-use crate::{fastest, output, report, timed, workload};
+use crate::support::{Broker, Cluster, Server, await_owners, pause, until};
+use crate::{fastest, generated, report, timed, workload};
 
 const EVENTS: u64 = 5_000_000;
 
@@ -42,13 +41,9 @@ fn processor_seconds(node: &Server<'_>) -> f64 {
     stat.split(' ').skip(13).take(2).map(|ticks| ticks.parse::<f64>().unwrap() / 100.0).sum()
 }
 
-fn events(count: u64) -> String {
-    output(Command::new("python3").arg(repository("benches/generate.py")).arg(count.to_string()))
-}
-
 /// The broker runs on the same cores.
 pub fn two_engines_against_one() {
-    let (broker, events, mut round) = (Broker::start(), events(EVENTS), 0);
+    let (broker, events, mut round) = (Broker::start(), generated(EVENTS), 0);
     for (topic, partitions) in [("one", 1), ("two", 2)] {
         fill(&broker, topic, partitions, &events);
         for interval in ["100ms", "2s"] {
@@ -73,7 +68,7 @@ pub fn two_engines_against_one() {
 
 pub fn failing_over() {
     let broker = Broker::start();
-    fill(&broker, "six", 6, &events(EVENTS / 5));
+    fill(&broker, "six", 6, &generated(EVENTS / 5));
     let cluster = cluster(&broker, "failing", "");
     let [a, b, c] = [0, 1, 2].map(|node| cluster.start(node));
     a.expect(201, "PUT /v1/sources/events", source(&broker, "six"));

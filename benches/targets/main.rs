@@ -6,6 +6,7 @@ mod cluster;
 mod diagnosis;
 mod events;
 mod growth;
+mod latency;
 mod memory;
 mod serving;
 mod statements;
@@ -32,7 +33,7 @@ const MEASURES: [(&str, fn()); 12] = [
     ("kafka", serving::kafka_to_kafka),
     ("cluster", cluster::two_engines_against_one),
     ("failover", cluster::failing_over),
-    ("udp", serving::udp_to_subscriber),
+    ("udp", latency::udp_to_subscriber),
     ("idle", serving::idle),
     ("diagnosis", diagnosis::root_causes),
 ];
@@ -49,6 +50,16 @@ fn timed<T>(work: impl FnOnce() -> T) -> (T, f64) {
 /// The fastest of three rounds.
 fn fastest<T>(mut round: impl FnMut() -> (T, f64)) -> (T, f64) {
     (0..3).map(|_| round()).min_by(|a, b| a.1.total_cmp(&b.1)).unwrap()
+}
+
+/// The least of each time in three rounds. What is compared takes turns, and so meets the same load on the host.
+fn fastest_in_turns<const N: usize>(mut round: impl FnMut() -> [f64; N]) -> [f64; N] {
+    (0..3).map(|_| round()).fold([f64::MAX; N], |best, times| std::array::from_fn(|at| best[at].min(times[at])))
+}
+
+/// The first events of those that the workloads take, as JSON Lines.
+fn generated(count: u64) -> String {
+    output(Command::new("python3").arg(repository("benches/generate.py")).arg(count.to_string()))
 }
 
 fn workload(name: &str) -> String {

@@ -1,7 +1,7 @@
 //! Many statements: the cost of an event that concerns one of them, and the time to deploy them.
 
 use crate::events::{Events, SCHEMA, engine_with, host};
-use crate::{fastest, of_esper, report, timed, workload};
+use crate::{fastest, fastest_in_turns, of_esper, report, timed, workload};
 
 const FORMS: [(&str, &str); 2] = [
     ("each event an alert", "select host, latency from Event(host = 'HOST')"),
@@ -13,15 +13,20 @@ const FORMS: [(&str, &str); 2] = [
 
 pub fn many_equalities() {
     for (name, form) in FORMS {
-        let [few, many] = [100, 10_000].map(|count| {
+        let mut setups = [100, 10_000].map(|count| {
             let rules: String = (0..count)
                 .map(|number| format!("@name('r{number}') {};", form.replace("HOST", &host(number))))
                 .collect();
-            let (mut engine, mut events) = (engine_with(&format!("{SCHEMA}{rules}")), Events::new(count));
-            let (alerts, seconds) = fastest(|| events.play(&mut engine, 2_000_000));
-            assert!(alerts > 0);
-            1e-6 / seconds
+            (engine_with(&format!("{SCHEMA}{rules}")), Events::new(count))
         });
+        let times = fastest_in_turns(|| {
+            setups.each_mut().map(|(engine, events)| {
+                let (alerts, seconds) = events.play(engine, 2_000_000);
+                assert!(alerts > 0);
+                seconds
+            })
+        });
+        let [few, many] = times.map(|seconds| 1e-6 / seconds);
         report(
             &format!("10,000 statements against 100, {name}"),
             &format!("{many:.1} against {few:.1} M events/s: {:.2}", many / few),

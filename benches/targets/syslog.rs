@@ -4,7 +4,7 @@ use std::fmt::Write;
 use std::process::Command;
 
 use crate::support::{ESPIAL, Folder, Random, repository};
-use crate::{fastest, output, report, timed};
+use crate::{fastest_in_turns, output, report, timed};
 
 const LINES: u64 = 2_000_000;
 
@@ -19,12 +19,19 @@ fn log(mut line: impl FnMut(u64, &mut Random) -> (u64, &'static str, String)) ->
     text
 }
 
-/// The alerts of `espial run` on one thread, and its lines a second.
+/// The alerts that a command prints, and the seconds that it takes.
+fn count_alerts(command: &mut Command, folder: &Folder) -> (usize, f64) {
+    let (alerts, seconds) = timed(|| output(command.current_dir(folder.root())));
+    (alerts.lines().count(), seconds)
+}
+
 fn run(folder: &Folder, rules: &str) -> (usize, f64) {
     let arguments = ["run", rules, "--input", "log", "--format", "syslog", "--year", "2025", "--threads", "1"];
-    let (alerts, seconds) =
-        fastest(|| timed(|| output(Command::new(ESPIAL).args(arguments).current_dir(folder.root()))));
-    (alerts.lines().count(), LINES as f64 / seconds)
+    count_alerts(Command::new(ESPIAL).args(arguments), folder)
+}
+
+fn millions_a_second(seconds: f64) -> f64 {
+    LINES as f64 / seconds / 1e6
 }
 
 /// SEC goes by the wall clock. Each address is seen for just a second of the log, so that both find the same.
@@ -56,15 +63,18 @@ fn sshd_line(number: u64, random: &mut Random) -> (u64, &'static str, String) {
 
 pub fn beside_sec() {
     let folder = Folder::with(&[("log", &log(sshd_line))]);
-    let (alerts, own) = run(&folder, &repository("queries/ssh.epl"));
-    let mut sec = Command::new("sec");
+    let (mut sec, mut alerts) = (Command::new("sec"), 0);
     sec.arg(format!("--conf={}", repository("benches/targets/ssh.sec"))).args(["--input=log", "--notail", "--debug=1"]);
-    let (found, seconds) = fastest(|| timed(|| output(sec.current_dir(folder.root()))));
-    assert_eq!(alerts, found.lines().count(), "the alert counts differ");
-    let sec = LINES as f64 / seconds;
+    let times = fastest_in_turns(|| {
+        let (own, theirs) = (run(&folder, &repository("queries/ssh.epl")), count_alerts(&mut sec, &folder));
+        assert_eq!(own.0, theirs.0, "the alert counts differ");
+        alerts = own.0;
+        [own.1, theirs.1]
+    });
+    let [own, sec] = times.map(millions_a_second);
     report(
         "An sshd log beside SEC",
-        &format!("{:.2} against {:.3} M lines/s, {alerts} alerts: {:.1} times", own / 1e6, sec / 1e6, own / sec),
+        &format!("{own:.2} against {sec:.3} M lines/s, {alerts} alerts: {:.1} times", own / sec),
     );
 }
 
@@ -102,10 +112,11 @@ pub fn many_regexes() {
         (random.below(50), "monitor", format!("{subject} unit{unit} {state}"))
     });
     let folder = Folder::with(&[("log", &log), ("one.epl", &rules[0]), ("all.epl", &rules.concat())]);
-    let [one, all] = ["one.epl", "all.epl"].map(|rules| run(&folder, rules));
-    assert_eq!([one.0, all.0], expected);
-    report(
-        "500 regexes against one",
-        &format!("{:.2} against {:.2} M lines/s: {:.2}", all.1 / 1e6, one.1 / 1e6, all.1 / one.1),
-    );
+    let times = fastest_in_turns(|| {
+        let [one, all] = ["one.epl", "all.epl"].map(|rules| run(&folder, rules));
+        assert_eq!([one.0, all.0], expected);
+        [one.1, all.1]
+    });
+    let [one, all] = times.map(millions_a_second);
+    report("500 regexes against one", &format!("{all:.2} against {one:.2} M lines/s: {:.2}", all / one));
 }
