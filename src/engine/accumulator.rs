@@ -5,7 +5,7 @@ use std::slice::from_ref;
 
 use serde::{Deserialize, Serialize};
 
-use super::collections::{Queue, SortKey};
+use super::collections::{Queue, SortKey, prefetch};
 use super::evidence::Witnesses;
 use crate::expr::{Env, Tuple, Value};
 use crate::plan::model::{Aggregate, AggregateFunction as F, Pick};
@@ -93,6 +93,23 @@ impl Multiset {
 }
 
 impl Accumulator {
+    #[inline]
+    pub fn prefetch(&self) {
+        if let Accumulator::Large(large) = self {
+            prefetch::item(&**large);
+        }
+    }
+
+    /// Follows the pointer in what [`Accumulator::prefetch`] has fetched.
+    #[inline]
+    pub fn prefetch_values(&self) {
+        if let Accumulator::Large(large) = self
+            && let Large::Contenders(values) | Large::Recent { values, .. } = &**large
+        {
+            values.front().into_iter().chain(values.back()).for_each(prefetch::item);
+        }
+    }
+
     #[inline(always)]
     pub fn apply(&mut self, plan: &Aggregate, entering: bool, env: &Env<'_>) {
         if (!entering && plan.ever) || !env.passes(&plan.filter) {

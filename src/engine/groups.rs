@@ -6,10 +6,11 @@ use serde::{Deserialize, Serialize};
 use smallvec::SmallVec;
 
 use super::accumulator::Accumulator;
+use super::collections::prefetch::{AHEAD, Ahead};
 use super::collections::{Id, Keyed};
 use super::delta::Delta;
 use crate::expr::{Aggregates, Env, Tuple, Value};
-use crate::plan::model::{Aggregate, Aggregation, Grouping, Reclaim, Slot};
+use crate::plan::model::{Aggregate, AggregateFunction as F, Aggregation, Grouping, Reclaim, Slot};
 
 #[derive(Default, Serialize, Deserialize)]
 pub(super) struct Groups {
@@ -82,6 +83,21 @@ impl Groups {
     #[inline]
     pub fn all(&self) -> &Keyed<Group> {
         &self.main
+    }
+
+    /// Fetches the aggregates that these groups keep apart from themselves.
+    #[inline]
+    pub fn prefetch_large(&self, plan: &Aggregation, ids: impl Iterator<Item = Id>) {
+        let is_sum = |it: &Aggregate| {
+            !it.distinct
+                && matches!(it.function, F::Count | F::SumInt | F::SumLong | F::SumFloat | F::SumDouble | F::Average)
+        };
+        if self.main.outgrows_cache() && !plan.groupings[0].aggregates.iter().all(is_sum) {
+            let ids = Ahead::from_iter(ids.take(AHEAD));
+            let accumulators = || ids.iter().flat_map(|&id| &self.main[id].accumulators);
+            accumulators().for_each(Accumulator::prefetch);
+            accumulators().for_each(Accumulator::prefetch_values);
+        }
     }
 
     pub fn find(&self, key: &[Value]) -> Option<Id> {

@@ -22,6 +22,7 @@ mod lookahead;
 mod outbox;
 mod pattern;
 mod query;
+mod reach;
 mod recognize;
 mod report;
 mod routing;

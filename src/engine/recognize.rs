@@ -244,13 +244,13 @@ impl Recognizer {
 
     /// Each pass follows the pointers in what the pass before has fetched.
     #[inline]
-    pub fn prefetch_keys(&self, keys: impl Iterator<Item = Value>) {
+    pub fn prefetch_keys(&self, keys: &prefetch::Keys<'_>) {
         let ids = self.partitions.prefetch_keys(keys);
-        let busy = prefetch::Ahead::from_iter(ids.iter().filter_map(|&&id| self.partitions[id].attempts.as_deref()));
+        let busy = prefetch::Ahead::from_iter(ids.iter().filter_map(|&id| self.partitions[id].attempts.as_deref()));
         busy.iter().copied().for_each(prefetch::item);
         let oldest = || busy.iter().filter_map(|attempts| attempts.rows.front());
         oldest().for_each(prefetch::item);
-        oldest().filter_map(|arrival| arrival.row.as_row()).for_each(|row| prefetch::line(row.address()));
+        oldest().for_each(|arrival| prefetch::row(&arrival.row));
     }
 
     #[inline]

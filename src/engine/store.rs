@@ -7,6 +7,7 @@ use serde::{Deserialize, Serialize};
 
 use super::NEVER;
 use super::accumulator::Accumulator;
+use super::collections::prefetch::Keys;
 use super::collections::{Id, Identity, RowSet};
 use super::commons::Cx;
 use super::delta::{Delta, Events};
@@ -56,6 +57,10 @@ impl Store {
             (Some(state), StoreKind::Window { window, .. }) => state.deadline(window),
             _ => NEVER,
         }
+    }
+
+    pub fn prefetch_keys(&self, keys: &Keys<'_>) {
+        self.window.iter().for_each(|window| window.prefetch_keys(keys));
     }
 
     pub fn on_variable(&mut self, declared: &Declared, now: i64) {

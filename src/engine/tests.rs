@@ -19,9 +19,15 @@ fn engine_with(epl: &str) -> Engine {
 
 /// Sends events with distinct keys, a millisecond apart.
 fn feed(engine: &mut Engine, count: usize) {
+    feed_keys(engine, count, i64::MAX);
+}
+
+/// The keys come round again after so many events.
+fn feed_keys(engine: &mut Engine, count: usize, keys: i64) {
     let mut decoder = Decoder::new(engine.schema("A").unwrap()).unwrap();
     let times: Vec<_> = (1..=count as i64).map(|step| engine.now() + step).collect();
-    times.iter().for_each(|time| decoder.push(format!(r#"{{"id":{time},"k":"key {time}"}}"#).as_bytes()).unwrap());
+    let line = |time: &i64| format!(r#"{{"id":{time},"k":"key {}"}}"#, time % keys);
+    times.iter().for_each(|time| decoder.push(line(time).as_bytes()).unwrap());
     engine.push("A", &decoder.finish(), &times).unwrap();
 }
 
@@ -131,6 +137,36 @@ fn statements_that_share_a_plan_keep_their_own_filters_and_state() {
         totals.extend(results.statements.iter().map(|name| name.to_string()).zip(column.values().iter().copied()));
     }
     assert_eq!(totals, Vec::from_iter((1..=600).map(|n| (format!("r{n}"), n + n % 3))));
+}
+
+#[test]
+fn state_that_is_large_enough_to_be_fetched_ahead_gives_the_right_answers() {
+    const KEYS: u64 = 20_000;
+    // Each key comes three times, 20 s apart.
+    for (epl, alerts_per_key) in [
+        ("select k from A#time(30 sec) group by k having max(id) - min(id) = 20000", 2),
+        ("select k from A#time(10 sec) group by k having max(id) is not null", 3),
+        ("select rstream id from A#groupwin(k)#length(2)", 1),
+        ("select rstream id from A#unique(k)", 2),
+        ("select id from A#unique(id, k)", 3),
+        ("select a.id from pattern [every a=A -> A(k = a.k) where timer:within(30 sec)]", 2),
+        (
+            "select * from A match_recognize (partition by k measures y.id as id pattern (x y) define y as y.id > x.id)",
+            1,
+        ),
+        ("create context C partition by k from A; context C select count(*) from A having count(*) = 2", 1),
+        (
+            "create window W#unique(k) as A;
+            on A as a merge W where W.k = a.k when matched then delete when not matched then insert select *;
+            select id from W",
+            2,
+        ),
+    ] {
+        let mut engine = engine_with(epl);
+        engine.set_state_cap(1 << 30);
+        feed_keys(&mut engine, 3 * KEYS as usize, KEYS as i64);
+        assert_eq!(engine.modules()[1].statements.last().unwrap().rows_out, alerts_per_key * KEYS, "{epl}");
+    }
 }
 
 #[test]

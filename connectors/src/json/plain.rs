@@ -28,7 +28,7 @@ pub(super) fn integer(text: &[u8]) -> Option<(i64, usize)> {
 }
 
 /// Up to 15 digits and a power of ten are both exact as doubles, so their quotient is correctly rounded.
-#[inline]
+#[inline(always)]
 pub(super) fn double(text: &[u8]) -> Option<(f64, usize)> {
     const POWERS: [f64; 14] = [1e0, 1e1, 1e2, 1e3, 1e4, 1e5, 1e6, 1e7, 1e8, 1e9, 1e10, 1e11, 1e12, 1e13];
     let (negative, mut value, mut end) = whole_part(text)?;

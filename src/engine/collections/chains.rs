@@ -6,7 +6,8 @@ use std::hash::Hash;
 use hashbrown::HashTable;
 use hashbrown::hash_table::Entry;
 
-use super::{Id, Link, Ring, prefetch};
+use super::prefetch::{self, Ahead, Keys};
+use super::{Id, Link, Ring};
 use crate::expr::{Env, Expr, Hasher};
 
 #[derive(Default)]
@@ -64,17 +65,16 @@ impl Chains {
     }
 
     #[inline]
-    pub fn first(&self, hash: u32) -> Option<Id> {
-        self.chain(hash).first()
-    }
-
-    #[inline]
     pub fn ids(&self, hash: u32) -> impl Iterator<Item = Id> {
         self.chain(hash).ids(|id| self.links[id as usize].0.next)
     }
 
+    /// The oldest id that is filed under each key, whose hash was changed by `filed`. Its link is fetched.
     #[inline]
-    pub fn prefetch(&self, id: Id) {
-        self.links.get(id as usize).into_iter().for_each(prefetch::item);
+    pub fn prefetch_keys(&self, keys: &Keys<'_>, filed: impl Fn(u32) -> u32) -> Ahead<Id> {
+        let hashes = keys.hashes(&self.hasher);
+        let ids = Ahead::from_iter(hashes.iter().filter_map(|&hash| self.chain(filed(hash as u32)).first()));
+        ids.iter().for_each(|&id| prefetch::item(&self.links[id as usize]));
+        ids
     }
 }

@@ -3,7 +3,7 @@
 use hashbrown::HashTable;
 use serde::{Deserialize, Deserializer, Serialize};
 
-use super::prefetch::{self, Ahead};
+use super::prefetch::{self, Ahead, Keys};
 use super::{Id, List};
 use crate::expr::{Env, Expr, Hasher, Tuple, Value};
 
@@ -74,18 +74,31 @@ impl<T> Keyed<T> {
         self.entries.prefetch(id);
     }
 
-    /// Fetches and gives the items that probably have these keys of one value, unless all are likely to be cached.
     #[inline]
-    pub fn prefetch_keys(&self, keys: impl Iterator<Item = Value>) -> Ahead<&Id> {
-        let mut ids = Ahead::new();
-        if prefetch::outgrows_cache::<(Tuple, T)>(self.entries.len()) {
-            for id in keys.filter_map(|key| self.index.find(self.hasher.of([&key]), |_| true)) {
-                prefetch::item(id);
-                ids.push(id);
-            }
-            ids.iter().for_each(|&&id| self.prefetch(id));
+    pub fn outgrows_cache(&self) -> bool {
+        prefetch::outgrows_cache::<(Tuple, T)>(self.entries.len())
+    }
+
+    /// Fetches and gives the items that probably have these keys, unless all are likely to be in the cache.
+    #[inline]
+    pub fn prefetch_keys(&self, keys: &Keys<'_>) -> Ahead<Id> {
+        if !self.outgrows_cache() {
+            return Ahead::new();
+        }
+        let hashes = keys.hashes(&self.hasher);
+        let slots = Ahead::from_iter(hashes.iter().filter_map(|&hash| self.index.find(hash, |_| true)));
+        let ids = Ahead::from_iter(slots.into_iter().copied());
+        ids.iter().for_each(|&id| self.prefetch(id));
+        if keys.fields.len() > Tuple::new().inline_size() {
+            ids.iter().for_each(|&id| prefetch::item(&self.key(id)[..]));
         }
         ids
+    }
+
+    /// What [`Keyed::move_to_back`] changes.
+    #[inline]
+    pub fn prefetch_neighbours(&self, id: Id) {
+        self.entries.prefetch_neighbours(id);
     }
 
     pub fn move_to_back(&mut self, id: Id) {

@@ -71,6 +71,12 @@ impl<T> Slab<T> {
     }
 
     #[inline]
+    pub fn prefetch_linked(&self, link: Link) {
+        self.prefetch(link.previous);
+        self.prefetch(link.next);
+    }
+
+    #[inline]
     pub fn len(&self) -> usize {
         self.slots.len() - self.free.len()
     }
@@ -191,6 +197,18 @@ impl<T> List<T> {
     #[inline]
     pub fn prefetch(&self, id: Id) {
         self.items.prefetch(id);
+    }
+
+    /// What [`List::push_in_turn`] and the removal of the oldest item read first.
+    #[inline]
+    pub fn prefetch_front(&self) {
+        self.first().into_iter().for_each(|id| self.prefetch(id));
+        self.items.free.front().into_iter().for_each(super::prefetch::item);
+    }
+
+    #[inline]
+    pub fn prefetch_neighbours(&self, id: Id) {
+        self.items.get(id).into_iter().for_each(|(_, link)| self.items.prefetch_linked(*link));
     }
 
     pub fn move_to_back(&mut self, id: Id) {

@@ -2,12 +2,29 @@
 
 use smallvec::SmallVec;
 
+use crate::expr::arrays::Columns;
+use crate::expr::{Field, Hasher, Value};
+
 const LINE: usize = 64;
 /// How many hits are prepared for at once.
 pub(in crate::engine) const AHEAD: usize = 32;
 
 /// Something for each of those hits.
 pub(in crate::engine) type Ahead<T> = SmallVec<[T; AHEAD]>;
+
+/// The keys of some rows of a batch.
+pub(in crate::engine) struct Keys<'a> {
+    pub batch: &'a Columns,
+    pub fields: &'a [Field],
+    pub rows: &'a [usize],
+}
+
+impl Keys<'_> {
+    pub fn hashes(&self, hasher: &Hasher) -> Ahead<u64> {
+        let columns = SmallVec::<[_; 4]>::from_iter(self.fields.iter().map(|field| self.batch.column(field)));
+        self.rows.iter().map(|&row| hasher.of(columns.iter().map(|column| column.get(row)))).collect()
+    }
+}
 
 /// Whether so many items are unlikely to stay in the cache by themselves.
 #[inline]
@@ -43,4 +60,10 @@ pub(in crate::engine) fn lines<T: ?Sized>(item: &T) -> impl Iterator<Item = usiz
 #[inline(always)]
 pub(in crate::engine) fn item<T: ?Sized>(item: &T) {
     lines(item).for_each(line);
+}
+
+/// The start of the row that a value points to, if it does.
+#[inline(always)]
+pub(in crate::engine) fn row(value: &Value) {
+    value.as_row().into_iter().for_each(|row| line(row.address()));
 }

@@ -1,7 +1,6 @@
 //! Event patterns. A running pattern is a tree of instances of the plan's nodes. Each tells its parent when it turns
 //! true, with the tags so far, or false for good. The leaves wait in a hash index for events, and in queues for time.
 
-mod ahead;
 mod logic;
 mod tags;
 mod waiting;
@@ -11,7 +10,6 @@ use std::collections::VecDeque;
 use serde::{Deserialize, Serialize};
 use smallvec::SmallVec;
 
-pub(super) use self::ahead::prefetch_waiting;
 pub(super) use self::tags::Tags;
 use self::waiting::Timers;
 use super::collections::{Chains, Id, Identity, Keyed, Link, Ring, Slab};

@@ -7,6 +7,7 @@ use smallvec::SmallVec;
 
 use super::{Claim, Handle, Hit, Instance, Machine, Run, Tags};
 use crate::engine::NEVER;
+use crate::engine::collections::prefetch::{self, Keys};
 use crate::engine::collections::{Chains, Id, Ring, sortable};
 use crate::engine::commons::Cx;
 use crate::engine::feed::{nested_events, project};
@@ -102,11 +103,28 @@ fn key_hash(waiting: &Chains, plan: &Pattern, filter: usize, side: usize, env: &
 
 /// All filters share one index.
 #[inline]
-pub(super) fn at_filter(key_hash: u32, filter: usize) -> u32 {
+fn at_filter(key_hash: u32, filter: usize) -> u32 {
     key_hash.wrapping_add(filter as u32)
 }
 
 impl Machine {
+    /// Fetches the instances that wait for these keys, the events that they hold, and the neighbours that their end changes.
+    pub fn prefetch_keys(&self, filter: usize, keys: &Keys<'_>) {
+        let Machine { instances, waiting: Some(waiting), .. } = self else { return };
+        if !prefetch::outgrows_cache::<Instance>(instances.len()) {
+            return;
+        }
+        let ids = waiting.prefetch_keys(keys, |hash| at_filter(hash, filter));
+        ids.iter().for_each(|&id| instances.prefetch(id));
+        for instance in ids.iter().filter_map(|&id| instances.get(id)) {
+            instance.tags.iter().for_each(prefetch::row);
+            instances.prefetch_linked(instance.siblings);
+            if instance.due != NEVER {
+                instances.prefetch_linked(instance.timer);
+            }
+        }
+    }
+
     /// Notes which instances an event satisfies. Nothing changes until every filter has been offered it.
     pub fn offer(&mut self, plan: &Pattern, filter: usize, event: Input<'_>, cx: &Cx<'_>) {
         if self.waiting.is_none() {

@@ -202,10 +202,12 @@ impl SelectState {
     }
 
     #[inline]
-    pub fn prefetch_keys(&self, keys: impl Iterator<Item = Value>) {
+    pub fn prefetch_keys(&self, plan: &Select, keys: &prefetch::Keys<'_>) {
         match &self.recognizer {
             Some(recognizer) => recognizer.prefetch_keys(keys),
-            None => _ = self.groups.all().prefetch_keys(keys),
+            None => {
+                self.groups.prefetch_large(&plan.results.aggregation, self.groups.all().prefetch_keys(keys).into_iter())
+            }
         }
     }
 

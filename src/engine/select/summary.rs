@@ -192,6 +192,8 @@ impl Sliding {
                 group.and_then(|id| std::mem::replace(&mut groups.group(id).touched, place + 1).checked_sub(1));
             self.firsts.push(earlier.map_or(place, |earlier| self.firsts[earlier as usize]));
         }
+        let due = self.entries.iter().take(self.firsts.len()).filter_map(|&(_, group)| group);
+        groups.prefetch_large(&select.results.aggregation, due);
         let next = self.entries.iter().skip(self.firsts.len()).take(self.firsts.len().min(64));
         next.filter_map(|&(_, group)| group).for_each(|id| groups.all().prefetch(id));
         let (mut rows, mut leaving) = (Vec::new(), cx.commons.leaving.take(width_of(select)));

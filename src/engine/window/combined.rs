@@ -7,6 +7,7 @@ use serde::{Deserialize, Serialize};
 
 use super::WindowState;
 use crate::engine::NEVER;
+use crate::engine::collections::prefetch::{self, Keys};
 use crate::engine::collections::{Id, Identity, Keyed, Queue};
 use crate::engine::delta::{Delta, Events};
 use crate::expr::{Env, Expr, Value};
@@ -29,9 +30,17 @@ impl Grouped {
         self.groups.get(key).map(|(_, window)| window)
     }
 
-    #[inline]
-    pub fn prefetch_keys(&self, keys: impl Iterator<Item = Value>) {
-        self.groups.prefetch_keys(keys);
+    /// Each pass follows the pointers in what the pass before has fetched.
+    pub fn prefetch_keys(&self, keys: &Keys<'_>) {
+        let ids = self.groups.prefetch_keys(keys);
+        let queues = || {
+            ids.iter().filter_map(|&id| {
+                if let WindowState::Sliding(it) = &self.groups[id].1 { Some(&it.events) } else { None }
+            })
+        };
+        queues().for_each(|events| events.prefetch_front());
+        queues().filter_map(|events| events.oldest()).for_each(|(event, _)| prefetch::row(event));
+        queues().for_each(|events| events.first().into_iter().for_each(|id| events.prefetch_neighbours(id)));
     }
 
     pub fn deadline(&self) -> i64 {

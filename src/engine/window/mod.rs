@@ -13,6 +13,7 @@ use serde::{Deserialize, Serialize};
 
 pub(super) use self::batch::BatchClock;
 use super::NEVER;
+use super::collections::prefetch::{self, Keys};
 use super::collections::{Identity, Keyed, Queue};
 use super::delta::Delta;
 use crate::expr::calendar::{Duration, Period};
@@ -107,6 +108,20 @@ impl WindowState {
                 state.update(inner.as_deref(), plan, change, env)
             }
             _ => Delta::default(),
+        }
+    }
+
+    /// Fetches what events with these keys will change.
+    pub fn prefetch_keys(&self, keys: &Keys<'_>) {
+        match self {
+            WindowState::Grouped(state) => state.prefetch_keys(keys),
+            WindowState::Unique(held) => {
+                for id in held.prefetch_keys(keys) {
+                    prefetch::row(&held[id]);
+                    held.prefetch_neighbours(id);
+                }
+            }
+            _ => {}
         }
     }
 
