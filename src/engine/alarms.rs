@@ -5,6 +5,7 @@ use std::cmp::Reverse;
 use std::collections::BinaryHeap;
 
 use super::NEVER;
+use super::collections::{Id, prefetch};
 use super::commons::Partition;
 
 #[derive(Default)]
@@ -37,6 +38,11 @@ impl Alarms {
             *alarm = (time, partition.serial);
             self.heap.push(Reverse((time, (Reverse(*priority), statement), partition)));
         }
+    }
+
+    #[inline]
+    pub fn prefetch(&self, statement: usize, slot: Id) {
+        self.set[statement].1.get(slot as usize).into_iter().for_each(prefetch::item);
     }
 
     #[inline]

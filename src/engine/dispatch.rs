@@ -49,7 +49,8 @@ impl Engine {
         self.commons.now = self.commons.now.max(due);
         self.begin_outside_step();
         // An alarm that is set for this same instant while these ring waits for the next round.
-        let ringing: SmallVec<[_; 4]> = std::iter::from_fn(|| self.commons.alarms.ring(due)).collect();
+        let ringing: SmallVec<[_; 16]> = std::iter::from_fn(|| self.commons.alarms.ring(due)).collect();
+        self.look_ahead_to_alarms(&ringing);
         for (statement, partition) in ringing {
             let Statement { plan, state, .. } = &mut self.statements[statement];
             let Some(instance) = state.instances.get(partition.slot).filter(|instance| instance.partition == partition)

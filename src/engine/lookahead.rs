@@ -2,7 +2,8 @@
 
 use super::Engine;
 use super::collections::Id;
-use super::collections::prefetch::{self, Ahead};
+use super::collections::prefetch::{self, AHEAD, Ahead};
+use super::commons::Partition;
 use super::reach::Reach;
 use super::routing::{Hit, Routes};
 use super::statement::Statement;
@@ -88,11 +89,23 @@ impl Engine {
             let reaches = statement.footprint.reaches.iter().filter(|reach| reach.port == target.port);
             reaches.for_each(|reach| reach.prefetch(self, statement, batch, &rows));
             if statement.footprint.is_partitioned {
-                let slots = rows.iter().filter_map(|&row| statement.slots(target.port, Input::Cell(batch, row)).next());
-                partitions.extend(slots.map(|slot| (statement, slot)));
+                for slot in statement.prefetch_slots(target.port, rows.iter().map(|&row| Input::Cell(batch, row))) {
+                    self.commons.alarms.prefetch(target.statement as usize, slot);
+                    partitions.push((statement, slot));
+                }
             }
         }
         fetch_instances(&partitions);
+    }
+
+    /// Fetches the partitions whose alarms ring together.
+    #[inline]
+    pub(super) fn look_ahead_to_alarms(&self, ringing: &[(usize, Partition)]) {
+        if ringing.len() > 1 {
+            let slots =
+                ringing.iter().take(AHEAD).map(|(number, partition)| (&self.statements[*number], partition.slot));
+            fetch_instances(&Ahead::from_iter(slots));
+        }
     }
 
     fn fetch_statements(&self, routes: &Routes, hits: &[Hit]) {

@@ -5,6 +5,7 @@ use std::sync::Arc;
 use serde::{Deserialize, Serialize};
 use smallvec::SmallVec;
 
+use super::collections::prefetch::Ahead;
 use super::collections::{Chains, Id};
 use super::commons::{Commons, Partition, Partitioned};
 use super::context::Turn;
@@ -122,19 +123,24 @@ impl Statement {
         turns
     }
 
-    /// The slots that are filed under the hash of an event's key.
     #[inline]
-    pub fn slots(&self, port: u32, event: Input<'_>) -> impl Iterator<Item = Id> {
-        let (env, index) = (Env::new(&Nowhere).reading(event), &self.partitions[port as usize]);
-        index.ids(index.hash(self.plan.ports[port as usize].partition_key.iter().map(|[key, _]| key.eval(&env))))
+    fn hash_of_key(&self, port: u32, event: Input<'_>) -> u32 {
+        let key = self.plan.ports[port as usize].partition_key.iter().map(|[key, _]| key);
+        self.partitions[port as usize].hash_of(key, &Env::new(&Nowhere).reading(event))
+    }
+
+    /// The slots that these events will probably concern.
+    pub fn prefetch_slots<'a>(&self, port: u32, events: impl Iterator<Item = Input<'a>>) -> Ahead<Id> {
+        let hashes = Ahead::from_iter(events.map(|event| self.hash_of_key(port, event)));
+        self.partitions[port as usize].prefetch_hashes(&hashes)
     }
 
     /// The partitions that an event may concern through these ports, oldest first, each with its ports.
     pub fn concerned(&self, event: Input<'_>, ports: &[u32], step: u64) -> SmallVec<[(Partition, u32); 4]> {
         let mut found = SmallVec::new();
         for &port in ports {
-            let instances = self
-                .slots(port, event)
+            let instances = self.partitions[port as usize]
+                .ids(self.hash_of_key(port, event))
                 .filter_map(|slot| self.state.instances.get(slot))
                 .filter(|instance| instance.born != step);
             found.extend(instances.map(|instance| (instance.partition, port)));

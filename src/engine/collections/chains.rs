@@ -72,8 +72,14 @@ impl Chains {
     /// The oldest id that is filed under each key, whose hash was changed by `filed`. Its link is fetched.
     #[inline]
     pub fn prefetch_keys(&self, keys: &Keys<'_>, filed: impl Fn(u32) -> u32) -> Ahead<Id> {
-        let hashes = keys.hashes(&self.hasher);
-        let ids = Ahead::from_iter(hashes.iter().filter_map(|&hash| self.chain(filed(hash as u32)).first()));
+        let mut hashes = Ahead::new();
+        keys.each_hash(&self.hasher, |hash| hashes.push(filed(hash as u32)));
+        self.prefetch_hashes(&hashes)
+    }
+
+    #[inline]
+    pub fn prefetch_hashes(&self, hashes: &[u32]) -> Ahead<Id> {
+        let ids = Ahead::from_iter(hashes.iter().filter_map(|&hash| self.chain(hash).first()));
         ids.iter().for_each(|&id| prefetch::item(&self.links[id as usize]));
         ids
     }

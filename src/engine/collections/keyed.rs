@@ -85,8 +85,13 @@ impl<T> Keyed<T> {
         if !self.outgrows_cache() {
             return Ahead::new();
         }
-        let hashes = keys.hashes(&self.hasher);
-        let slots = Ahead::from_iter(hashes.iter().filter_map(|&hash| self.index.find(hash, |_| true)));
+        let mut slots = Ahead::new();
+        keys.each_hash(&self.hasher, |hash| {
+            if let Some(slot) = self.index.find(hash, |_| true) {
+                prefetch::item(slot);
+                slots.push(slot);
+            }
+        });
         let ids = Ahead::from_iter(slots.into_iter().copied());
         ids.iter().for_each(|&id| self.prefetch(id));
         if keys.fields.len() > Tuple::new().inline_size() {

@@ -20,9 +20,15 @@ pub(in crate::engine) struct Keys<'a> {
 }
 
 impl Keys<'_> {
-    pub fn hashes(&self, hasher: &Hasher) -> Ahead<u64> {
+    #[inline]
+    pub fn each_hash(&self, hasher: &Hasher, mut take: impl FnMut(u64)) {
         let columns = SmallVec::<[_; 4]>::from_iter(self.fields.iter().map(|field| self.batch.column(field)));
-        self.rows.iter().map(|&row| hasher.of(columns.iter().map(|column| column.get(row)))).collect()
+        for &row in self.rows {
+            take(match columns[..] {
+                [only] => hasher.of([&only.get(row)]),
+                _ => hasher.of(columns.iter().map(|column| column.get(row))),
+            });
+        }
     }
 }
 
