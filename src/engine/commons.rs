@@ -150,7 +150,7 @@ pub(super) struct Cx<'a> {
     pub subqueries: &'a [SubqueryState],
     pub feeds: &'a [FeedState],
     /// Filters see variables as they were when the event arrived.
-    pub filtering: bool,
+    pub filtering: Cell<bool>,
     /// The subquery whose expressions are being evaluated.
     pub inside: Cell<Option<usize>>,
 }
@@ -172,7 +172,7 @@ impl<'a> Cx<'a> {
             properties,
             subqueries: &[],
             feeds: &[],
-            filtering: false,
+            filtering: Cell::new(false),
             inside: Cell::new(None),
         }
     }
@@ -301,8 +301,12 @@ impl World for Cx<'_> {
     fn variable(&self, id: usize) -> Value {
         let slot = self.partition_of(self.commons.catalog.variables[id].context).slot;
         let seen = |variable: &Variable| {
-            if self.filtering && variable.before.0 == self.commons.step { &variable.before.1 } else { &variable.value }
-                .clone()
+            if self.filtering.get() && variable.before.0 == self.commons.step {
+                &variable.before.1
+            } else {
+                &variable.value
+            }
+            .clone()
         };
         self.commons.variables[id].get(slot).map(seen).into()
     }

@@ -140,7 +140,9 @@ impl<'a, 'c> Tree<'a, 'c> {
                 && own == level
                 && let Some(pattern) = self.plans[level].edge(end)
             {
+                self.cx.filtering.set(true);
                 self.state.levels[level].edges[usize::from(end)].offer(pattern, port.filter, event, self.cx);
+                self.cx.filtering.set(false);
             }
         }
     }

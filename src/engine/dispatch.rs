@@ -78,28 +78,37 @@ impl Engine {
     /// Gives an event to the statements whose ports it has hit.
     #[inline]
     pub(super) fn deliver(&mut self, routes: &Routes, event: Event<'_>, hits: &[Hit]) {
-        let mut rest = hits;
-        while let Some(&first) = rest.first() {
-            let target = |hit: Hit| routes.targets[hit as u32 as usize];
-            let number = target(first).statement as usize;
-            let (own, later) = rest
-                .split_at(1 + rest[1..].iter().take_while(|&&hit| target(hit).statement as usize == number).count());
-            let dropped = target(first).drops && self.passes_own_filter(number, event.data);
-            match *own {
-                _ if target(first).is_columnar
-                    && let Input::Cell(_, row) = event.data =>
-                {
-                    let state = &mut self.statements[number].state;
-                    state.events_in += 1;
-                    if !state.is_off {
-                        self.commons.outbox.push_cell(number, self.commons.now, event.input, row as u32);
-                    }
-                }
-                [a] => self.give(number, &[target(a).port], event),
-                [a, b] => self.give(number, &[target(a).port, target(b).port], event),
-                _ => self.give(number, &own.iter().map(|&hit| target(hit).port).collect::<Vec<_>>(), event),
+        if routes.filters_early {
+            return self.deliver_filtering_first(routes, event, hits);
+        }
+        for own in hits.chunk_by(|&a, &b| routes.target(a).statement == routes.target(b).statement) {
+            let target = routes.target(own[0]);
+            let dropped = target.drops && self.passes_own_filter(target.statement as usize, event.data);
+            self.give_hits(routes, own, event);
+            if dropped {
+                return;
             }
-            rest = if dropped { &[] } else { later };
+        }
+    }
+
+    /// The hits are all of one statement.
+    #[inline(always)]
+    pub(super) fn give_hits(&mut self, routes: &Routes, hits: &[Hit], event: Event<'_>) {
+        let (first, port) = (routes.target(hits[0]), |hit: Hit| routes.target(hit).port);
+        let number = first.statement as usize;
+        match *hits {
+            _ if first.is_columnar
+                && let Input::Cell(_, row) = event.data =>
+            {
+                let state = &mut self.statements[number].state;
+                state.events_in += 1;
+                if !state.is_off {
+                    self.commons.outbox.push_cell(number, self.commons.now, event.input, row as u32);
+                }
+            }
+            [_] => self.give(number, &[first.port], event),
+            [_, second] => self.give(number, &[first.port, port(second)], event),
+            _ => self.give(number, &hits.iter().copied().map(port).collect::<Vec<_>>(), event),
         }
     }
 
@@ -141,6 +150,7 @@ impl Engine {
         };
         slots.into_iter().any(|slot| {
             let passes = |_: &mut _, cx: &mut Cx<'_>| {
+                cx.filtering.set(true);
                 plan.feeds.iter().any(|feed| cx.env().reading(event).passes(&feed.condition))
             };
             statement

@@ -98,11 +98,11 @@ impl Instance {
             self.select.take_in_place(select, event, &mut cx);
             return self.select.deadline();
         }
-        cx.filtering = true;
+        cx.filtering.set(true);
         for &port in ports {
             self.feeds[0].accept(feed, plan.ports[port as usize].filter, event, &cx);
         }
-        cx.filtering = false;
+        cx.filtering.set(false);
         while let Some(mut change) = self.feeds[0].next_change(feed, false, &cx) {
             if select.gathers_matches(feed) {
                 self.feeds[0].gather(feed, false, &mut change, &cx);
@@ -113,27 +113,33 @@ impl Instance {
         self.feeds[0].deadline(feed).min(self.select.deadline())
     }
 
-    /// Lets every part of the statement take what has happened, subqueries first. Gives a context's turns.
-    pub fn run(&mut self, plan: &Plan, statement: usize, cause: Cause<'_>, commons: &mut Commons) -> Vec<Turn> {
+    /// Shows what has come to the filters. What passes waits for [`Instance::run`].
+    #[inline]
+    pub fn offer(&mut self, plan: &Plan, statement: usize, cause: Cause<'_>, commons: &mut Commons) {
         let mut cx = Cx::new(commons, plan, statement, self.partition, &self.properties);
-        let timed = matches!(cause, Cause::Time);
-        let filtering = Cx { filtering: true, ..cx.seeing(&self.subqueries, &[]) };
+        let filtering = Cx { filtering: true.into(), ..cx.seeing(&self.subqueries, &[]) };
         cause.each_port(plan, |port, arrival| {
             if let Owner::Feed(feed) = port.owner {
                 arrival.offer(&mut self.feeds[feed], &plan.feeds[feed], port, &filtering);
             }
         });
         if !self.subqueries.is_empty() {
-            let filtering = Cx { filtering: true, ..cx.seeing(&[], &[]) };
+            cx.filtering.set(true);
             cause.each_port(plan, |port, arrival| {
                 if let Owner::Subquery(at) = port.owner {
-                    arrival.offer(&mut self.subqueries[at].feed, &plan.subqueries[at].feed, port, &filtering);
+                    arrival.offer(&mut self.subqueries[at].feed, &plan.subqueries[at].feed, port, &cx);
                 }
             });
-            self.subqueries
-                .iter_mut()
-                .zip(&plan.subqueries)
-                .for_each(|(state, subquery)| state.settle(subquery, false, &cx));
+        }
+    }
+
+    /// Lets every part of the statement take what has happened, subqueries first. Gives a context's turns.
+    pub fn run(&mut self, plan: &Plan, statement: usize, cause: Cause<'_>, commons: &mut Commons) -> Vec<Turn> {
+        self.offer(plan, statement, cause, commons);
+        let mut cx = Cx::new(commons, plan, statement, self.partition, &self.properties);
+        let timed = matches!(cause, Cause::Time);
+        for (state, subquery) in self.subqueries.iter_mut().zip(&plan.subqueries) {
+            state.settle(subquery, false, &cx);
         }
         let (subqueries, feeds) = (&self.subqueries, &mut self.feeds);
         // At one instant a plain window expires before output is due; a join, a pattern or a group's window, after.

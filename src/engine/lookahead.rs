@@ -111,7 +111,7 @@ impl Engine {
     fn fetch_statements(&self, routes: &Routes, hits: &[Hit]) {
         let mut running = Ahead::new();
         hits.iter().for_each(|&hit| prefetch::item(&routes.targets[hit as u32 as usize]));
-        for target in hits.iter().map(|&hit| routes.targets[hit as u32 as usize]) {
+        for target in hits.iter().map(|&hit| routes.target(hit)) {
             let statement = &self.statements[target.statement as usize];
             if target.is_columnar {
                 self.commons.outbox.prefetch(target.statement as usize);

@@ -10,6 +10,7 @@ mod delta;
 mod deploy;
 mod diagnosis;
 mod dispatch;
+mod early_filters;
 mod evidence;
 mod feed;
 mod fill;

@@ -26,6 +26,7 @@ pub(super) struct Statement {
     /// The outside event or instant that it last ran for, and how many times it ran for that.
     pub runs: (u64, u64),
     pub footprint: Footprint,
+    pub filters_read_stores: bool,
     /// Another stage of the cluster runs it.
     pub is_elsewhere: bool,
 }
@@ -57,6 +58,7 @@ impl Statement {
         let partitions = plan.ports.iter().filter(|_| plan.context.is_some()).map(|_| Chains::default()).collect();
         let mut statement = Statement {
             footprint: Footprint::of(&plan, Arc::ptr_eq(&plan, &shared_plan)),
+            filters_read_stores: plan.filters_read_stores(),
             plan,
             shared_plan,
             module,

@@ -93,16 +93,23 @@ impl Engine {
     fn replay(&mut self, members: &[usize], partition: Partition, stream: usize, event: Input<'_>) {
         let mut members = members.to_vec();
         members.sort_by_key(|&member| std::cmp::Reverse(self.statements[member].plan.priority));
+        let mut waiting = Vec::new();
         for member in members {
-            let ports = self.ports_for(member, stream, event, |_| true);
+            let mut ports = self.ports_for(member, stream, event, |_| true);
             if ports.is_empty() {
                 continue;
             }
             let drops = self.statements[member].plan.drops && self.passes_own_filter(member, event);
-            self.run(member, partition, Cause::Event(event, &ports), None);
-            if drops {
-                return;
+            if self.statements[member].filters_read_stores {
+                self.offer(member, partition, event, &std::mem::take(&mut ports));
             }
+            waiting.push((member, ports));
+            if drops {
+                break;
+            }
+        }
+        for (member, ports) in waiting {
+            self.run(member, partition, Cause::Event(event, &ports), None);
         }
     }
 }

@@ -213,6 +213,12 @@ impl Expr {
             || self.children().iter().any(|child| child.reads_variable(id))
     }
 
+    /// Whether its value may depend on a table or a named window.
+    pub fn may_read_stores(&self) -> bool {
+        matches!(self, Expr::Table(..) | Expr::Graph(..) | Expr::Subquery(..))
+            || self.children().into_iter().any(Expr::may_read_stores)
+    }
+
     pub fn reads(&self) -> Reads {
         let mut reads = Reads::default();
         self.gather(&mut reads, &mut Vec::new());

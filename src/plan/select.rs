@@ -136,7 +136,8 @@ impl Planner<'_> {
         plan: &mut Select,
     ) -> Result<()> {
         let (Some(condition), Some(bound)) = (&select.condition, &plan.condition) else { return Ok(()) };
-        if bound.reads().subquery {
+        // A filter would not see what earlier statements have written for the same event.
+        if bound.may_read_stores() {
             return Ok(());
         }
         let warnings = self.warnings.len();

@@ -37,6 +37,8 @@ pub(super) struct Target {
     pub drops: bool,
     /// It takes an event of a batch by its place alone.
     pub is_columnar: bool,
+    /// Its filters read a store that an earlier target may write.
+    pub filters_early: bool,
 }
 
 /// The subscriptions to one stream and to those that it inherits from.
@@ -52,6 +54,8 @@ pub(super) struct Routes {
     pub has_keys: bool,
     /// Some statement needs the evidence of its events.
     pub is_traced: bool,
+    /// Some target [does](Target::filters_early).
+    pub filters_early: bool,
     conditions: Vec<Expr>,
     scanned: Vec<Filter>,
     indexed: Vec<ValueIndex>,
@@ -89,6 +93,11 @@ fn allowed_values(condition: &Expr) -> Option<(&Field, Vec<&Value>)> {
 }
 
 impl Routes {
+    #[inline]
+    pub fn target(&self, hit: Hit) -> Target {
+        self.targets[hit as u32 as usize]
+    }
+
     pub fn new(stream: usize, statements: &[Statement], catalog: &Catalog) -> Routes {
         let runs = |statement: &Statement| statement.state.suspended.is_none() && !statement.is_elsewhere;
         let mut order: Vec<_> = (0..statements.len()).filter(|&at| runs(&statements[at])).collect();
@@ -98,7 +107,9 @@ impl Routes {
             IndexMap::<String, Expr>::new(),
             IndexMap::<(Vec<usize>, Option<String>), (Needs, SmallVec<[u32; 4]>)>::new(),
         );
+        let mut follows_writer = false;
         for statement in order {
+            let filters_early = follows_writer && statements[statement].filters_read_stores;
             if let Body::Store { id, .. } = statements[statement].plan.body {
                 routes.is_traced |=
                     catalog.streams[stream].store == Some(id) && statements[statement].plan.traced.is_some();
@@ -109,7 +120,8 @@ impl Routes {
             {
                 let Statement { plan, footprint, .. } = &statements[statement];
                 let is_columnar = matches!(plan.body, Body::Columnar(..)) && port.stream == stream;
-                let target = Target { statement: statement as u32, port: number, drops: plan.drops, is_columnar };
+                let target =
+                    Target { statement: statement as u32, port: number, drops: plan.drops, is_columnar, filters_early };
                 routes.has_keys |= footprint.has_key();
                 routes.is_traced |= plan.traced.is_some();
                 if port.owner == Owner::Rewrite {
@@ -130,6 +142,8 @@ impl Routes {
                     let filter = filters.entry((own, port.extracts.as_ref().map(|extract| format!("{extract:?}"))));
                     filter.or_insert_with(|| (needs(), SmallVec::new())).1.push(routes.targets.len() as u32);
                     routes.targets.push(target);
+                    routes.filters_early |= filters_early;
+                    follows_writer |= plan.may_write_stores();
                 }
             }
         }

@@ -177,9 +177,9 @@ impl SelectState {
     #[inline]
     pub fn take_in_place(&mut self, plan: &Select, event: Input<'_>, cx: &mut Cx<'_>) {
         let project = |row: &mut Value, cx: &mut Cx<'_>| {
-            cx.filtering = true;
+            cx.filtering.set(true);
             let is_taken = project_in_place(cx.plan, &cx.env().reading(event), row);
-            cx.filtering = false;
+            cx.filtering.set(false);
             is_taken
         };
         if let Some(summary) = &mut self.summary {

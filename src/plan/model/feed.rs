@@ -17,6 +17,15 @@ pub(crate) struct Feed {
     pub window: Option<Window>,
 }
 
+impl Feed {
+    /// What is evaluated to decide whether it takes an event that has passed its port. As in Esper, the conditions on
+    /// nested events are no part of that.
+    pub fn filter_parts(&self) -> impl Iterator<Item = &Expr> {
+        let pattern = if let Origin::Pattern(pattern) = &self.origin { Some(&**pattern) } else { None };
+        self.condition.iter().chain(pattern.into_iter().flat_map(Pattern::filter_parts))
+    }
+}
+
 #[derive(Debug)]
 pub(crate) enum Origin {
     Events,

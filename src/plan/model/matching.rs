@@ -17,6 +17,16 @@ pub(crate) struct Pattern {
     pub pairing: Pairing,
 }
 
+impl Pattern {
+    /// What is evaluated to decide which partial matches take an event.
+    pub fn filter_parts(&self) -> impl Iterator<Item = &Expr> {
+        self.filters.iter().flat_map(|filter| {
+            let bounds = filter.range.iter().flat_map(|range| range.low.iter().chain(&range.high));
+            filter.key.iter().flatten().chain(bounds).chain(&filter.condition)
+        })
+    }
+}
+
 /// Which of the partial matches that wait for an event take it.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub(crate) enum Pairing {

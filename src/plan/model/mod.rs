@@ -59,6 +59,24 @@ impl Plan {
         }
     }
 
+    /// Whether taking an event may change a table or a named window at once. A context does so through its statements.
+    pub fn may_write_stores(&self) -> bool {
+        match &self.body {
+            Body::Select(select) | Body::Columnar(select, _) => {
+                select.results.into_table.is_some()
+                    || matches!(select.insert, Some(Insert { target: InsertTarget::Store(_), .. }))
+            }
+            body => matches!(body, Body::Trigger(_) | Body::Context { .. }),
+        }
+    }
+
+    pub fn filters_read_stores(&self) -> bool {
+        let feeds = self.feeds.iter().chain(self.subqueries.iter().map(|subquery| &subquery.feed));
+        let levels = if let Body::Context { levels, .. } = &self.body { &levels[..] } else { &[] };
+        let edges = levels.iter().flat_map(|level| level.start.iter().chain(&level.end));
+        feeds.flat_map(Feed::filter_parts).chain(edges.flat_map(Pattern::filter_parts)).any(Expr::may_read_stores)
+    }
+
     /// The model that it diagnoses by.
     pub fn model(&self) -> Option<usize> {
         if let Body::Select(select) = &self.body { Some(select.diagnose.as_ref()?.model) } else { None }

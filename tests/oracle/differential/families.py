@@ -11,6 +11,7 @@ from . import (
     names,
     patterns,
     recognize,
+    same_event,
     selects,
     stores,
     streams,
@@ -46,6 +47,7 @@ FAMILIES: dict[str, Callable[[Draft], None]] = {
     "streams": streams.streams,
     "names": names.names,
     "modules": modules.modules,
+    "same_event": same_event.same_event,
 }
 
 

@@ -15,6 +15,7 @@ KINDS: list[tuple[str, str]] = [
     ("a change that waits for the next event", r"@name\('\w+'\) create window.*\nquery (insert|update|delete)"),
     ("a named window that batches", rf"create window W{LINE}_batch.*( delete | update | merge |'late'|W as|snapshot)"),
     ("rows that have left a named window", rf"create window W{LINE}[#:](sort|rank|first|expr|time_o|timeto).*W as "),
+    ("rows that have left a named window", r"create window W.* merge W .* delete from W .*\(select w\.n from W"),
     ("a first window with others", rf"first{LINE}retain-union|[#:]first\w+(\([^)]*\))?#(?!size|uni\()|[\w)]#first.*#"),
     ("a first window with others", r"(\)|keepall|event)#first"),
     ("aggregates in a table", rf"create table{LINE}(countever|count\(distinct)|reset\(\)"),
