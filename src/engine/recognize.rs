@@ -53,6 +53,7 @@ type Partials = SmallVec<[Partial; 2]>;
 
 #[derive(Clone, Serialize, Deserialize)]
 struct Arrival {
+    /// Null if only variables that are merely counted have taken it.
     row: Value,
     number: u64,
     time: i64,
@@ -76,7 +77,7 @@ impl Partial {
     }
 
     fn taking(&self, state: usize) -> Partial {
-        let mut longer = self.clone();
+        let mut longer = Partial { begin: self.begin, runs: SmallVec::from_slice(&self.runs) };
         match longer.runs.last_mut() {
             Some((last, count)) if *last as usize == state => *count += 1,
             _ => longer.runs.push((state as u32, 1)),
@@ -130,7 +131,8 @@ impl Attempts {
         let (mut at, mut rows) = (self.position(partial.begin), Vec::new());
         for &(state, count) in &partial.runs {
             if plan.states[state as usize].variable == variable {
-                rows.extend(self.rows.range(at..at + count as usize).map(|arrival| arrival.row.clone()));
+                let taken = self.rows.range(at..at + count as usize).map(|arrival| &arrival.row);
+                rows.extend(taken.filter(|row| !row.is_null()).cloned());
             }
             at += count as usize;
         }
@@ -143,19 +145,21 @@ impl Attempts {
         plan.measures.eval(&cx.env().on(&variables))
     }
 
-    /// Offers a row to every partial match and to a new one. Gives the whole matches that end with it, and the first
-    /// rows of the partial matches that it ends one way of continuing.
+    /// Offers the row being tested to every partial match and to a new one. Gives the whole matches that end with it,
+    /// and the first rows of the partial matches that it ends one way of continuing.
     fn advance(
         &mut self,
         plan: &Recognize,
-        arrival: Arrival,
+        number: u64,
+        time: i64,
         streams: &mut [Value],
         cx: &Cx<'_>,
     ) -> (Vec<Partial>, Vec<u64>) {
-        let (tested, fresh) = (plan.variables.len(), Partial { begin: arrival.number, runs: SmallVec::new() });
+        let (tested, fresh) = (plan.variables.len(), Partial { begin: number, runs: SmallVec::new() });
         // A condition that reads no other variable has one answer for all partial matches.
         let mut answers: SmallVec<[Option<bool>; 8]> = SmallVec::from_elem(None, tested);
         let (mut longer, mut whole, mut ended) = (Partials::new(), Vec::new(), Vec::new());
+        let mut is_read = false;
         for partial in self.partials.iter().chain([&fresh]) {
             let next = if partial.runs.is_empty() { &plan.first } else { &plan.states[partial.state()].next };
             let is_whole = !partial.runs.is_empty() && plan.states[partial.state()].accepts;
@@ -169,6 +173,7 @@ impl Attempts {
                 answers[variable] = Some(fits);
                 ended.extend((!fits && plan.or_terminated && is_whole).then_some(partial.begin));
                 if fits && cx.can_hold(longer.len() * size_of::<Partial>()) {
+                    is_read |= !wanted.is_only_counted;
                     whole.extend(taker.accepts.then(|| partial.taking(state)));
                     longer.extend((!taker.next.is_empty()).then(|| partial.taking(state)));
                 }
@@ -176,7 +181,8 @@ impl Attempts {
         }
         self.partials = longer;
         if !(self.partials.is_empty() && whole.is_empty()) {
-            self.rows.push_back(arrival);
+            let row = if is_read { streams[tested].clone() } else { Value::Null };
+            self.rows.push_back(Arrival { row, number, time });
         }
         (whole, ended)
     }
@@ -250,6 +256,10 @@ impl Recognizer {
         busy.iter().copied().for_each(prefetch::item);
         let oldest = || busy.iter().filter_map(|attempts| attempts.rows.front());
         oldest().for_each(prefetch::item);
+        // The newest row's neighbour is written next.
+        busy.iter()
+            .filter_map(|attempts| attempts.rows.back())
+            .for_each(|newest| prefetch::line(std::ptr::from_ref(newest).addr() + size_of::<Arrival>()));
         oldest().for_each(|arrival| prefetch::row(&arrival.row));
     }
 
@@ -277,9 +287,7 @@ impl Recognizer {
     fn attempt(&mut self, plan: &Recognize, id: Id, cx: &Cx<'_>, out: &mut Events) {
         let Some((key, partition)) = self.partitions.get_mut(id) else { return };
         let attempts = partition.attempts.get_or_insert_with(|| self.spare.pop().unwrap_or_default());
-        let arrival =
-            Arrival { row: self.streams[plan.variables.len()].clone(), number: self.arrivals, time: cx.now() };
-        let (mut whole, ended) = attempts.advance(plan, arrival, &mut self.streams, cx);
+        let (mut whole, ended) = attempts.advance(plan, self.arrivals, cx.now(), &mut self.streams, cx);
         if let Some(interval) = plan.interval.as_ref().and_then(|interval| interval.eval(&cx.env())) {
             for found in std::mem::take(&mut whole) {
                 let due = interval.after(attempts.rows[attempts.position(found.begin)].time);
@@ -329,7 +337,7 @@ impl Recognizer {
             for arrival in attempts.rows.iter().filter(|arrival| arrival.number >= first) {
                 self.streams[plan.variables.len()] = arrival.row.clone();
                 present(plan, history, &mut self.streams, cx);
-                again.advance(plan, arrival.clone(), &mut self.streams, cx);
+                again.advance(plan, arrival.number, arrival.time, &mut self.streams, cx);
             }
             (attempts.partials, attempts.waiting) = (again.partials, waiting);
         }

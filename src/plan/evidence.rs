@@ -167,10 +167,10 @@ impl Plan {
         match &mut self.body {
             Body::Select(select) => {
                 let mut ever = never_leave || select.recognize.is_some();
-                select
-                    .recognize
-                    .iter_mut()
-                    .for_each(|recognize| add_evidence(&mut recognize.measures, [Expr::Evidence]));
+                if let Some(recognize) = &mut select.recognize {
+                    add_evidence(&mut recognize.measures, [Expr::Evidence]);
+                    recognize.variables.iter_mut().for_each(|variable| variable.is_only_counted = false);
+                }
                 if let (Some(summary), [feed]) = (&mut select.summary, &self.feeds[..]) {
                     summary.kept.push(self.projections[feed.projection].slots.len() - 1);
                     // Each batch starts its groups afresh.

@@ -98,7 +98,7 @@ impl Planner<'_> {
         let mut variables: Vec<_> = automaton
             .variables
             .iter()
-            .map(|&(_, many)| RowVariable { many, condition: None, reads: Vec::new() })
+            .map(|&(_, many)| RowVariable { many, condition: None, reads: Vec::new(), is_only_counted: false })
             .collect();
 
         for (name, condition) in &clause.defines {

@@ -1,7 +1,7 @@
 //! Finds the selects whose answers can be had with less state or less work.
 
 use super::Planner;
-use super::model::{AggregateFunction, Feed, Origin, Reclaim, ResultKind, Select, Summary, Window};
+use super::model::{AggregateFunction, Feed, Origin, Reclaim, Recognize, ResultKind, Select, Summary, Window};
 use crate::expr::Expr;
 
 impl Select {
@@ -27,6 +27,16 @@ impl Select {
     }
 }
 
+impl Recognize {
+    fn find_unread_variables(&mut self) {
+        let by_conditions = self.variables.iter().flat_map(|variable| &variable.reads);
+        let read = by_conditions.fold(self.measures.reads().streams, |read, at| read | 1 << at);
+        for (at, variable) in self.variables.iter_mut().enumerate() {
+            variable.is_only_counted = read >> at & 1 == 0;
+        }
+    }
+}
+
 impl Planner<'_> {
     pub(super) fn find_shortcuts(&self, select: &mut Select) {
         let slides = |feed: &Feed| {
@@ -43,6 +53,8 @@ impl Planner<'_> {
         let is_bare = matches!(&self.feeds[..], [feed @ Feed { origin: Origin::Events, window: None, .. }]
             if feed.contained.is_empty() && self.layouts[feed.projection].projection.priors.is_empty());
         select.reuses_rows = select.summary.is_some() || (is_bare && select.recognize.is_some());
+        // A row that leaves a window has the others matched again.
+        select.recognize.iter_mut().filter(|_| is_bare).for_each(Recognize::find_unread_variables);
     }
 
     fn summary(&self, select: &mut Select) -> Option<Summary> {

@@ -139,6 +139,8 @@ pub(crate) struct RowVariable {
     pub condition: Option<Expr>,
     /// The variables that the condition reads.
     pub reads: Vec<usize>,
+    /// Nothing reads its rows once they are taken, so only their number is kept.
+    pub is_only_counted: bool,
 }
 
 #[derive(Debug)]
